@@ -1,0 +1,1 @@
+"""The two NumPyro models, their priors, and the kinds of coupling."""

@@ -1,0 +1,220 @@
+"""The kinds of coupling. Each makes the matrix C from one complex term for each lag."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpy.typing import NDArray
+
+from bayesdoa._array import ULA
+from bayesdoa._errors import InputError, positive_number, whole_number
+from bayesdoa._model.sites import Prior, check_prior, sample, to_complex, to_pairs
+
+Floats = NDArray[np.float64]
+
+_TOEPLITZ_SCALE = 0.5
+_WAVE_SD = np.array([0.3, 0.1, 0.05])
+
+
+class Coupling(ABC):
+    """A prior over C, which is Toeplitz(1, terms) or the inverse of that."""
+
+    kind: ClassVar[str]
+    _inverse: ClassVar[bool] = False
+
+    @abstractmethod
+    def _sample_terms(self, array: ULA) -> Array:
+        """Draw the sites, and return the terms of lags 1, 2, …; later ones are zero."""
+
+    @abstractmethod
+    def _moments(self, array: ULA) -> tuple[Floats, Floats] | None:
+        """Return the mean and covariance of all N − 1 terms as interleaved real pairs.
+
+        Return None if the prior is not Gaussian.
+        """
+
+    @abstractmethod
+    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+        """Return likely values of the sites, given all N − 1 terms."""
+
+    def _variants(self) -> tuple[Coupling, ...]:
+        """Return the fully specified priors that this one stands for."""
+        return (self,)
+
+    def _matrix(self, array: ULA, terms: Any) -> Any:
+        matrix = array._coupling_matrix(terms)
+        return terms.__array_namespace__().linalg.inv(matrix) if self._inverse else matrix
+
+
+@dataclass(frozen=True)
+class Uncoupled(Coupling):
+    """C = I: a well-isolated array."""
+
+    kind: ClassVar[str] = "none"
+
+    def _sample_terms(self, array: ULA) -> Array:
+        return jnp.zeros(0, complex)
+
+    def _moments(self, array: ULA) -> tuple[Floats, Floats]:
+        size = 2 * (array.sensors - 1)
+        return np.zeros(size), np.zeros((size, size))
+
+    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+        return {}
+
+
+@dataclass(frozen=True)
+class Toeplitz(Coupling):
+    """C = Toeplitz(1, c), the coupling of Chen et al. (2018).
+
+    Args:
+        lags: How many neighbours an element couples to. The default is all.
+        scale: c_n is complex Gaussian with standard deviation scale / n. The default is 0.5.
+        precision: Instead, the paper's hierarchy: c_n ~ CN(0, 1/ϑ_n), with this prior on ϑ.
+        prior: Instead, any prior on c, of shape (lags, 2) for the real and imaginary parts.
+    """
+
+    lags: int | None = None
+    scale: float | None = None
+    precision: Prior | None = None
+    prior: Prior | None = None
+
+    kind: ClassVar[str] = "toeplitz"
+
+    def __post_init__(self) -> None:
+        if self.lags is not None:
+            whole_number("The number of lags", self.lags, 1)
+        if self.scale is not None:
+            positive_number("The coupling's scale", self.scale)
+        check_prior("the coupling's precision", self.precision)
+        check_prior("the coupling", self.prior)
+        if sum(form is not None for form in (self.scale, self.precision, self.prior)) > 1:
+            raise InputError("Give Toeplitz only one of scale, precision and prior.")
+
+    def _count(self, array: ULA) -> int:
+        """Return the number of free lags. A band wider than the array is the whole array."""
+        return min(self.lags or array.sensors, array.sensors - 1)
+
+    def _fixed_prior(self, lags: int) -> Prior:
+        if self.prior is not None:
+            return self.prior
+        sd = (self.scale or _TOEPLITZ_SCALE) / np.arange(1, lags + 1)
+        return dist.Normal(0.0, sd[:, None] / np.sqrt(2))
+
+    def _sample_terms(self, array: ULA) -> Array:
+        lags = self._count(array)
+        if self.precision is None:
+            prior = self._fixed_prior(lags)
+        else:
+            precision = sample("coupling_precision", self.precision, (lags,), "lag")  # ϑ
+            prior = dist.Normal(0.0, (2 * precision[:, None]) ** -0.5)
+        return to_complex(sample("coupling_terms", prior, (lags, 2), "lag"))
+
+    def _moments(self, array: ULA) -> tuple[Floats, Floats] | None:
+        lags = self._count(array)
+        normal = _normal(self._fixed_prior(lags), (lags, 2)) if self.precision is None else None
+        if normal is None:
+            return None
+        mean, sd = (np.pad(part, (0, 2 * (array.sensors - 1 - lags))) for part in normal)
+        return mean, np.diag(sd**2)
+
+    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+        terms = terms[: self._count(array)]
+        return {
+            "coupling_terms": to_pairs(terms),
+            "coupling_precision": 1 / (1e-4 + np.abs(terms) ** 2),
+        }
+
+
+@dataclass(frozen=True)
+class Impedance(Coupling):
+    """C = Toeplitz(1, z)⁻¹, where the mutual impedance z behaves as an outgoing wave.
+
+    z_n = exp(sign · j 2π d n) (b₁/n + b₂/n² + b₃/n³) + e_n.
+
+    Args:
+        sign: −1 or +1, which follows the receiver's IQ convention. The default tries both.
+        prior: The prior on b, of shape (3, 2) for the real and imaginary parts. The default is
+            complex Gaussian with standard deviations 0.3, 0.1 and 0.05.
+        residual: e_n is complex Gaussian with standard deviation residual / n.
+    """
+
+    sign: int | None = None
+    prior: Prior | None = None
+    residual: float = 0.01
+
+    kind: ClassVar[str] = "impedance"
+    _inverse: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.sign not in (None, -1, 1):
+            raise InputError(f"The impedance's sign must be -1, +1 or None, not {self.sign!r}.")
+        check_prior("the impedance", self.prior)
+        positive_number("The impedance's residual", self.residual)
+
+    def _variants(self) -> tuple[Coupling, ...]:
+        return (self,) if self.sign else (replace(self, sign=-1), replace(self, sign=1))
+
+    def _wave_prior(self) -> Prior:
+        default = dist.Normal(0.0, _WAVE_SD[:, None] / np.sqrt(2))
+        return default if self.prior is None else self.prior
+
+    def _waves(self, array: ULA) -> Any:
+        """Return the three outgoing waves, as lags × 3."""
+        if self.sign is None:
+            raise InputError("A NumPyro model needs one sign: pass Impedance(sign=-1) or +1.")
+        lag = np.arange(1.0, array.sensors)[:, None]
+        phase = self.sign * 2 * np.pi * array.spacing * lag
+        return phase.__array_namespace__().exp(1j * phase) / lag ** np.arange(1, 4)
+
+    def _residual_sd(self, array: ULA) -> Floats:
+        return self.residual / np.sqrt(2) / np.arange(1, array.sensors)
+
+    def _sample_terms(self, array: ULA) -> Array:
+        wave = sample("impedance_wave", self._wave_prior(), (3, 2), "order")  # b
+        residual_prior = dist.Normal(0.0, self._residual_sd(array)[:, None])
+        residual = sample("impedance_residual", residual_prior, (array.sensors - 1, 2), "lag")
+        return self._waves(array) @ to_complex(wave) + to_complex(residual)
+
+    def _moments(self, array: ULA) -> tuple[Floats, Floats] | None:
+        normal = _normal(self._wave_prior(), (3, 2))
+        if normal is None:
+            return None
+        waves = real_form(self._waves(array))
+        residual = np.diag(np.repeat(self._residual_sd(array) ** 2, 2))
+        return waves @ normal[0], (waves * normal[1] ** 2) @ waves.T + residual
+
+    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+        mean, sd = _normal(self._wave_prior(), (3, 2)) or (np.zeros(6), np.repeat(_WAVE_SD, 2))
+        waves, weight = real_form(self._waves(array)), np.repeat(self._residual_sd(array), 2) ** -2
+        pairs = to_pairs(terms).ravel()
+        precision = (waves.T * weight) @ waves + np.diag(sd**-2)
+        wave = np.linalg.solve(precision, waves.T @ (weight * pairs) + mean / sd**2)
+        return {
+            "impedance_wave": wave.reshape(3, 2),
+            "impedance_residual": (pairs - waves @ wave).reshape(-1, 2),
+        }
+
+
+def real_form(matrix: Any) -> Any:
+    """Return the real matrix that acts on interleaved (real, imaginary) pairs as this one does."""
+    xp = matrix.__array_namespace__()
+    rows = [to_pairs(matrix.conj()), to_pairs(1j * matrix.conj())]
+    return xp.stack(rows, axis=1).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])
+
+
+def _normal(prior: Prior, shape: tuple[int, ...]) -> tuple[Floats, Floats] | None:
+    """Return the flat means and standard deviations of a Normal prior that fits the shape."""
+    if type(prior) is not dist.Normal:
+        return None
+    try:
+        mean, sd = (np.broadcast_to(np.asarray(p, float), shape) for p in (prior.loc, prior.scale))
+    except ValueError:
+        return None  # Sampling the site reports the shape.
+    return mean.ravel(), sd.ravel()

@@ -1,0 +1,59 @@
+"""Turn a user's prior into a NumPyro site."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from bayesdoa._errors import InputError
+
+# A function takes the shape that is wanted, may sample sites of its own, and returns either
+# the distribution given those sites or the value itself.
+Prior: TypeAlias = dist.Distribution | Callable[[tuple[int, ...]], Any]
+
+
+def check_prior(name: str, prior: object) -> None:
+    """Refuse what is neither None, a distribution nor a function."""
+    if prior is not None and (isinstance(prior, type) or not callable(prior)):
+        raise InputError(
+            f"The prior on {name} must be a NumPyro distribution, such as dist.Normal(0, 1), or a "
+            f"function of the shape; it is {prior!r}."
+        )
+
+
+def sample(name: str, prior: Prior, shape: tuple[int, ...], plate: str | None = None) -> Array:
+    """Draw the site ``name``. Its first axis is the plate, where the prior is independent."""
+    given = prior if isinstance(prior, dist.Distribution) else prior(shape)
+    is_distribution = isinstance(given, dist.Distribution)
+    own_shape = given.shape() if is_distribution else jnp.shape(given)
+    event = given.event_shape if is_distribution else ()
+    sizes = zip(own_shape[::-1], shape[::-1], strict=False)
+    fits = len(own_shape) <= len(shape) and all(own in (1, wanted) for own, wanted in sizes)
+    if given is None or not fits or event != shape[len(shape) - len(event) :]:
+        raise InputError(
+            f"The prior on {name} gives {'nothing' if given is None else f'shape {own_shape}'}, "
+            f"but the site has shape {shape}. Give a prior that broadcasts to that shape."
+        )
+    if not is_distribution:
+        return numpyro.deterministic(name, jnp.broadcast_to(jnp.asarray(given, float), shape))
+    if given.support.is_discrete:
+        raise InputError(f"The prior on {name} is discrete. Give a continuous distribution.")
+    batch = shape[: len(shape) - len(event)]
+    given = given.expand(batch)
+    if plate is None or not batch:
+        return numpyro.sample(name, given.to_event(len(batch)))
+    with numpyro.plate(plate, batch[0]):
+        return numpyro.sample(name, given.to_event(len(batch) - 1))
+
+
+def to_complex(pairs: Any) -> Any:
+    """Join real and imaginary parts that lie along the last axis. NumPyro's sites are real."""
+    return pairs[..., 0] + 1j * pairs[..., 1]
+
+
+def to_pairs(values: Any) -> Any:
+    """Undo `to_complex`."""
+    return values.__array_namespace__().stack([values.real, values.imag], axis=-1)

@@ -1,0 +1,53 @@
+"""The contract between `estimate` and a method."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdoa._array import ULA, Sector
+from bayesdoa._fit import Fit
+from bayesdoa._observations import Observations
+
+if TYPE_CHECKING:
+    from bayesdoa._model.priors import Model
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Checked and scaled data, and what the user knows about it."""
+
+    array: ULA
+    data: Observations
+    sources: int | None  # None asks for an estimate
+    sector: Sector  # degrees
+    model: Model | None = None
+    # F, from a calibration: the array answers F C a(θ) in white noise. None is the identity.
+    response: NDArray[np.complex128] | None = None
+    seed: int = 0
+    progress: bool = False
+
+    def result(self, method: str, directions: NDArray[np.float64], **fields: Any) -> Fit:
+        """Make a `Fit`. Powers stay in unit-power terms: `estimate` scales them back."""
+        return Fit(
+            method=method,
+            array=self.array,
+            sector=self.sector,
+            snapshots=self.data.snapshots,
+            directions=directions,
+            **fields,
+        )
+
+
+class Method(ABC):
+    """A method's settings. Subclasses are frozen dataclasses whose defaults need no tuning."""
+
+    name: ClassVar[str]
+    _takes_model: ClassVar[bool] = False
+
+    @abstractmethod
+    def _run(self, problem: Problem) -> Fit: ...

@@ -1,0 +1,53 @@
+"""How many eigenvalues of a sample covariance stand above white noise."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdoa._observations import NOISE_FLOOR
+
+_FALSE_ALARM = 2e-3
+# No receiver's noise is white to better than about 1 dB, however long the recording.
+_LEAST_RATIO = 1.25
+
+
+def signal_rank(eigenvalues: NDArray[np.float64], snapshots: int, most: int) -> int:
+    """Return the last of the first ``most`` eigenvalues that noise cannot account for.
+
+    The eigenvalues descend, and are those of unit-power data. Coupling does not change the
+    rank, so the answer holds for any array. Coherent sources count as one.
+    """
+    sensors = len(eigenvalues)
+    values = eigenvalues[: min(sensors, snapshots)]
+    above_floor = int(np.sum(values > 100 * NOISE_FLOOR))
+    if above_floor < len(values) and values[above_floor:].mean() < NOISE_FLOOR:
+        return min(above_floor, most)  # noise-free data
+    for rank in range(min(most, len(values) - 1), 0, -1):
+        top, rest = values[rank - 1], np.maximum(values[rank:], 1e-3 * NOISE_FLOOR)
+        rows, columns = sorted((sensors - rank + 1, snapshots - rank + 1))
+        # Below the edge of the Marchenko-Pastur law there is nothing to test.
+        edge = (1 + np.sqrt(rows / columns)) ** 2 * (top + rest.sum()) / rows
+        if top < _LEAST_RATIO * rest.mean() or (rows > 4 and top < 0.9 * edge):
+            continue
+        if _tail_probability(top / rest.sum(), rest / rest.sum(), columns) < _FALSE_ALARM:
+            return rank
+    return 0
+
+
+def _tail_probability(top: float, rest: NDArray[np.float64], columns: int) -> float:
+    """Return P(largest ≥ top | the rest) for a white complex Wishart matrix of unknown scale.
+
+    With the rest scaled to sum to 1, the joint law of the eigenvalues leaves the density
+    x^(q − p) ∏(x − rest)² (1 + x)^(−pq) for the largest, with p rows and q columns.
+    """
+    rows = len(rest) + 1
+    log_gap = np.linspace(-14, 12, 261)
+    x = rest[0] * (1 + np.exp(log_gap))
+    log_density = (
+        (columns - rows) * np.log(x)
+        + 2 * np.log(x[:, None] - rest).sum(axis=1)
+        - rows * float(columns) * np.log1p(x)
+        + log_gap
+    )
+    weight = np.exp(log_density - log_density.max())
+    tail = np.cumsum(weight[::-1])[::-1] - weight / 2
+    return float(np.interp(top, x, tail) / weight.sum())

@@ -1,0 +1,1 @@
+"""Work built on many estimates: comparisons, sweeps, calibration and tracking."""
