@@ -1,0 +1,296 @@
+"""One iteration of DFSMC: the state, the objective and the M-step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jax.scipy.special import gammaln
+from jaxtyping import Complex, Float
+
+from bayesdoa._errors import InputError
+from bayesdoa._inference import numerical, sbl
+from bayesdoa._inference.flat import evaluate, initial_point
+from bayesdoa._inference.sbl import Gamma, Moments
+from bayesdoa._inference.target import Target
+from bayesdoa._model import grid
+from bayesdoa._model.coupling import Toeplitz, Uncoupled
+from bayesdoa._model.sites import to_pairs
+
+_TINY = 1e-30  # No variance goes below this, so that its logarithm exists.
+
+
+class EMState(NamedTuple):
+    """What one DFSMC iteration hands to the next."""
+
+    noise_variance: Float[Array, ""]  # 1/α
+    power: Float[Array, " cells"]  # 1/ι
+    offset: Float[Array, " cells"]  # ν, in cell widths
+    terms: Complex[Array, " lags"]  # c without c₀ = 1; or z, for impedance coupling
+    coupling_precision: Float[Array, " lags"]  # ϑ
+    latents: dict[str, Array]  # the unconstrained sites behind each numerical field
+
+
+class Expectation(NamedTuple):
+    """The E-step at one state."""
+
+    ideal: sbl.Atoms  # A + B diag ν
+    mixing: sbl.Square  # C, times the calibration if there is one
+    atoms: sbl.Atoms  # T
+    moments: Moments
+    objective: Array
+
+
+class EM:
+    """The updates for one grid model. Made while tracing, so the priors' kinds are static."""
+
+    def __init__(self, target: Target, active: int, accelerated: bool) -> None:
+        self.target, self.accelerated = target, accelerated
+        array, model, priors = target.array, target.model, target.model.priors
+        self.steering, self.slopes = map(
+            jnp.asarray, grid.dictionary(array, target.sector, model.step, model.centred)
+        )
+        cells = self.steering.shape[1]
+        self.active = min(active, cells)
+        self.kind = kind = grid.grid_coupling(priors)
+        defaults = grid.DEFAULTS
+
+        self.noise_prior = _gamma(
+            priors.noise_variance or priors.noise_precision or defaults.noise_precision,
+            on_precision=priors.noise_variance is None,
+        )
+        self.power_prior = _gamma(
+            priors.source_power or priors.source_precision or defaults.source_precision,
+            on_precision=priors.source_power is None,
+        )
+        self.lags = 0 if isinstance(kind, Uncoupled) else array.sensors - 1
+        self.hyperprior, self.normal = None, None
+        if isinstance(kind, Toeplitz):
+            self.lags = kind._count(array)
+            self.hyperprior = _gamma(kind.precision, on_precision=True, least_shape=0.0)
+            if (moments := kind._moments(array)) is not None:
+                size = 2 * self.lags
+                self.normal = moments[0][:size], 1 / moments[1].diagonal()[:size]
+
+        self.priors: dict[str, Callable[[], Array]] = {
+            "noise_variance": lambda: priors._sample_noise(defaults),
+            "power": lambda: priors._sample_power(defaults, cells, "cell"),
+            "offset": lambda: grid.sample_offset(priors, cells),
+            "terms": lambda: kind._sample_terms(array),
+        }
+        closed = {
+            "noise_variance": self.noise_prior is not None,
+            "power": self.power_prior is not None,
+            "offset": priors.offset is None,
+            "terms": not self.lags or self.hyperprior is not None or self.normal is not None,
+        }
+        self.numerical = [name for name in closed if not closed[name]]
+
+    def initial_state(self) -> EMState:
+        """Start from the beamformer's spectrum, with no offsets and no coupling."""
+        response, covariance = self.target.response, self.target.data.matrix
+        atoms = self.steering if response is None else response @ self.steering
+        energy = (jnp.abs(atoms) ** 2).sum(axis=0)
+        beam = (atoms.conj() * (covariance @ atoms)).real.sum(axis=0) / energy**2
+        power = beam * len(atoms) / (beam @ energy)
+        terms = jnp.zeros(self.lags, complex)
+        state = EMState(jnp.asarray(0.1), power, 0 * power, terms, jnp.ones(self.lags), {})
+        values = self.sites(state)
+        # Sampling every prior once also checks its shape, whether or not it is conjugate.
+        points = {name: initial_point(prior, values) for name, prior in self.priors.items()}
+        for name in self.numerical:
+            if len(points[name]) > numerical.MAX_LATENTS:
+                raise InputError(
+                    f"dfsmc cannot serve this prior on {name}: it has no closed form, and its "
+                    f"{len(points[name])} unknowns pass the limit of {numerical.MAX_LATENTS}. "
+                    "Narrow the sector, widen the step, or use svi."
+                )
+        return self.settle(state._replace(latents={name: points[name] for name in self.numerical}))
+
+    def settle(self, state: EMState) -> EMState:
+        """Bring the numerical fields in line with their latent sites."""
+        runs = {name: evaluate(self.priors[name], at) for name, at in state.latents.items()}
+        return state._replace(**{name: run.value for name, run in runs.items()})
+
+    def sites(self, state: EMState) -> dict[str, Array]:
+        """Return the state as the NumPyro model's sites."""
+        sites = {
+            "noise_variance": state.noise_variance,
+            "noise_precision": 1 / state.noise_variance,
+            "source_power": state.power,
+            "source_precision": 1 / state.power,
+            # The edge of a cell is at infinity in the unconstrained space of the samplers.
+            "offset": state.offset * (1 - 1e-12),
+            "coupling_terms": to_pairs(state.terms),
+            "coupling_precision": state.coupling_precision,
+        }
+        for name, at in state.latents.items():
+            sites |= evaluate(self.priors[name], at).sites
+        return sites
+
+    def e_step(self, state: EMState) -> Expectation:
+        """Return the posterior of X, and the log density of the model with X integrated out."""
+        ideal = self.steering + self.slopes * state.offset
+        mixing = self._mixing(state.terms)
+        atoms = mixing @ ideal
+        moments = sbl.e_step(atoms, state.power, state.noise_variance, self.target.data)
+        objective = moments.log_likelihood + self._log_prior(state)
+        return Expectation(ideal, mixing, atoms, moments, objective)
+
+    def m_step(self, state: EMState, at: Expectation, couple: Array, shift: Array) -> EMState:
+        """Update α and ι; then c and ϑ if ``couple``, and ν if ``shift``."""
+        new = self._step_power(self._step_noise(state, at), at)
+        if self.lags:
+            new = jax.lax.cond(couple, self._step_coupling, _keep, new, state, at)
+        return self.settle(jax.lax.cond(shift, self._step_offset, _keep, new, state, at))
+
+    def extrapolate(self, new: EMState, old: EMState, momentum: Array) -> EMState:
+        """Carry on past ``new``, away from ``old``. Variances move by their logarithms."""
+
+        def scale(a: Array, b: Array) -> Array:
+            return a * jnp.clip(a / b, 0.5, 2.0) ** momentum
+
+        ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), new, old)
+        ahead = ahead._replace(
+            noise_variance=scale(new.noise_variance, old.noise_variance),
+            power=scale(new.power, old.power),
+            offset=jnp.clip(ahead.offset, -0.5, 0.5),
+            coupling_precision=new.coupling_precision,
+        )
+        if self.hyperprior is not None:
+            precision = sbl.update_coupling_precision(ahead.terms, self.hyperprior)
+            ahead = ahead._replace(coupling_precision=precision)
+        return self.settle(ahead)
+
+    def hand_over(self, state: EMState, turn: Array) -> tuple[EMState, Array]:
+        """Move one source that presses on a cell's edge into the next cell, if there is one.
+
+        Successive turns take the pressed cells in order of power.
+        """
+        cells = jnp.arange(len(state.power))
+        beyond = cells + jnp.sign(state.offset).astype(int)
+        pressed = (jnp.abs(state.offset) >= 0.5) & (beyond >= 0) & (beyond < len(cells))
+        pressed &= (state.power > state.power[beyond]) & (state.power > 1e-2 * state.power.max())
+        pressed &= "offset" not in self.numerical and "power" not in self.numerical
+        ranked = jax.lax.top_k(jnp.where(pressed, state.power, 0.0), self.active)[1]
+        here = ranked[turn % jnp.clip(pressed.sum(), 1, self.active)]
+        pair, swapped = jnp.array([here, beyond[here]]), jnp.array([beyond[here], here])
+        moved = state._replace(
+            power=state.power.at[pair].set(state.power[swapped]),
+            offset=state.offset.at[pair].set(jnp.array([1, -1]) * state.offset[here]),
+        )
+        return moved, pressed.any()
+
+    def _mixing(self, terms: Array) -> sbl.Square:
+        coupling = self.kind._matrix(self.target.array, terms)
+        return coupling if self.target.response is None else self.target.response @ coupling
+
+    def _log_prior(self, state: EMState) -> Array:
+        total = jnp.zeros(())
+        for name, at in state.latents.items():
+            total += numerical.log_prior(evaluate(self.priors[name], at))
+        if self.noise_prior is not None:
+            total += _log_gamma(1 / state.noise_variance, self.noise_prior)
+        if self.power_prior is not None:
+            total += _log_gamma(1 / state.power, self.power_prior)
+        if self.hyperprior is not None:
+            total += _log_gamma(state.coupling_precision, self.hyperprior)
+        if self.lags and "terms" not in self.numerical:
+            mean, precision = self._coupling_normal(state)
+            deviation = to_pairs(state.terms).ravel() - mean
+            total += (jnp.log(precision / (2 * np.pi)) - precision * deviation**2).sum() / 2
+        return total
+
+    def _coupling_normal(self, state: EMState) -> tuple[Any, Any]:
+        return self.normal or (0.0, 2 * jnp.repeat(state.coupling_precision, 2))
+
+    def _improve(self, state: EMState, name: str, expected: Callable[[Array], Array]) -> EMState:
+        point = numerical.improve(self.priors[name], state.latents[name], expected)
+        return state._replace(latents=state.latents | {name: point})
+
+    def _step_noise(self, state: EMState, at: Expectation) -> EMState:
+        old, snapshots = state.noise_variance, self.target.data.snapshots
+        if self.noise_prior is None:
+            energy, sensors = sbl.residual_energy(old, at.moments), len(at.atoms)
+            return self._improve(
+                state, "noise_variance", lambda v: -snapshots * (sensors * jnp.log(v) + energy / v)
+            )
+        update = sbl.update_noise_mackay if self.accelerated else sbl.update_noise
+        new = update(old, at.moments, snapshots, self.noise_prior)
+        return state._replace(noise_variance=jnp.maximum(new, _TINY))
+
+    def _step_power(self, state: EMState, at: Expectation) -> EMState:
+        old, snapshots, moments = state.power, self.target.data.snapshots, at.moments
+        if self.power_prior is not None:
+            update = sbl.update_power_mackay if self.accelerated else sbl.update_power
+            new = update(old, moments, snapshots, self.power_prior)
+            return state._replace(power=jnp.maximum(new, _TINY))
+
+        def expected(power: Array) -> Array:
+            if self.accelerated:
+                # Like EM's, this bound touches the likelihood here, but it is much tighter.
+                return -snapshots * (moments.seen * power + old**2 * moments.heard / power).sum()
+            return -snapshots * (jnp.log(power) + sbl.cell_energy(old, moments) / power).sum()
+
+        return self._improve(state, "power", expected)
+
+    def _step_coupling(self, new: EMState, old: EMState, at: Expectation) -> EMState:
+        second, residual = sbl.coupling_moments(
+            at.ideal, at.mixing, old.power, old.noise_variance, at.moments
+        )
+        weight = self.target.data.snapshots / self.settle(new).noise_variance
+        if "terms" in self.numerical:
+
+            def expected(terms: Array) -> Array:
+                change = self._mixing(terms) - at.mixing
+                return weight * jnp.vdot(change, 2 * residual - change @ second).real
+
+            return self._improve(new, "terms", expected)
+        target = self.target
+        gram, pull = sbl.coupling_equations(
+            target.array, self.lags, second, residual, target.response
+        )
+        terms = sbl.update_coupling(old.terms, gram, pull, weight, *self._coupling_normal(old))
+        if self.hyperprior is None:
+            return new._replace(terms=terms)
+        precision = sbl.update_coupling_precision(terms, self.hyperprior)
+        return new._replace(terms=terms, coupling_precision=precision)
+
+    def _step_offset(self, new: EMState, old: EMState, at: Expectation) -> EMState:
+        active = jax.lax.top_k(old.power, self.active)[1]
+        slopes = at.mixing @ self.slopes[:, active]
+        curvature, pull = sbl.offset_equations(
+            at.atoms, slopes, old.power, old.noise_variance, at.moments, active
+        )
+        if "offset" in self.numerical:
+            weight = self.target.data.snapshots / self.settle(new).noise_variance
+
+            def expected(offset: Array) -> Array:
+                change = (offset - old.offset)[active]
+                return weight * change @ (2 * pull - curvature @ change)
+
+            return self._improve(new, "offset", expected)
+        moved = sbl.update_offset(old.offset[active], curvature, pull)
+        return new._replace(offset=old.offset.at[active].set(moved))
+
+
+def _keep(new: EMState, old: EMState, at: Expectation) -> EMState:
+    return new
+
+
+def _gamma(prior: Any, on_precision: bool, least_shape: float = 1.0) -> Gamma | None:
+    """Return a prior's parameters if it is conjugate, with a mode that the closed form finds."""
+    if not on_precision or type(prior) is not dist.Gamma:
+        return None
+    gamma = Gamma(np.asarray(prior.concentration, float), np.asarray(prior.rate, float))
+    return gamma if np.all(gamma.shape >= least_shape) else None
+
+
+def _log_gamma(value: Array, prior: Gamma) -> Array:
+    constant = prior.shape * np.log(prior.rate) - gammaln(prior.shape)
+    return (constant + (prior.shape - 1) * jnp.log(value) - prior.rate * value).sum()
