@@ -57,6 +57,10 @@ def estimate(
         )
     problem, warnings = pose(y, array, sources, sector, model, calibration, seed, progress)
     fit = settings._run(problem)
+    if problem.known_coupling is not None and fit.coupling is not None:
+        fit = replace(fit, coupling=problem.known_coupling @ fit.coupling)
+        if fit.coupling_kind == "none":
+            fit = replace(fit, coupling_kind="calibrated", coupling_weights=None)
     scale, spectrum = problem.data.scale, fit.spectrum
     if spectrum is not None and spectrum.quantity == "power":
         spectrum = spectrum._replace(values=spectrum.values * scale)
@@ -124,13 +128,15 @@ def pose(
     warnings: list[str] = []
     if isinstance(y, Recording):
         y, warnings = y._observed()
-    data, response = observe(y, array.sensors), None
+    data, response, known = observe(y, array.sensors), None, None
     if calibration is not None:
         if not isinstance(calibration, Calibration):
             calibration = Calibration.load(calibration)
-        data, response = calibration._apply(data, array)
+        (data, response), known = calibration._apply(data, array), calibration.coupling
     warnings = [*warnings, *channel_warnings(data, response)]
-    problem = Problem(array, data, sources, sector, resolved, response, seed, shows(progress))
+    problem = Problem(
+        array, data, sources, sector, resolved, response, seed, shows(progress), known
+    )
     return problem, warnings
 
 

@@ -30,6 +30,8 @@ class Problem:
     response: NDArray[np.complex128] | None = None
     seed: int = 0
     progress: bool = False
+    # The part of F that is coupling. With it, by default no more coupling is fitted.
+    known_coupling: NDArray[np.complex128] | None = None
 
     def result(self, method: str, directions: NDArray[np.float64], **fields: Any) -> Fit:
         """Make a `Fit`. Powers stay in unit-power terms: `estimate` scales them back."""

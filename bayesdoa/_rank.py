@@ -7,7 +7,9 @@ from bayesdoa._observations import NOISE_FLOOR
 
 _FALSE_ALARM = 2e-3
 # No receiver's noise is white to better than about 1 dB, however long the recording.
-_LEAST_RATIO = 1.25
+LEAST_RATIO = 1.25
+# Rounding and distortion leave traces of a signal, so nothing 60 dB below it counts as another.
+DYNAMIC_RANGE = 1e-6
 
 
 def signal_rank(eigenvalues: NDArray[np.float64], snapshots: int, most: int) -> int:
@@ -18,15 +20,15 @@ def signal_rank(eigenvalues: NDArray[np.float64], snapshots: int, most: int) -> 
     """
     sensors = len(eigenvalues)
     values = eigenvalues[: min(sensors, snapshots)]
-    above_floor = int(np.sum(values > 100 * NOISE_FLOOR))
-    if above_floor < len(values) and values[above_floor:].mean() < NOISE_FLOOR:
-        return min(above_floor, most)  # noise-free data
+    most = min(most, int(np.sum(values > DYNAMIC_RANGE * values[0])))
+    if most < len(values) and values[most:].mean() < NOISE_FLOOR:
+        return most  # noise-free data
     for rank in range(min(most, len(values) - 1), 0, -1):
         top, rest = values[rank - 1], np.maximum(values[rank:], 1e-3 * NOISE_FLOOR)
         rows, columns = sorted((sensors - rank + 1, snapshots - rank + 1))
         # Below the edge of the Marchenko-Pastur law there is nothing to test.
         edge = (1 + np.sqrt(rows / columns)) ** 2 * (top + rest.sum()) / rows
-        if top < _LEAST_RATIO * rest.mean() or (rows > 4 and top < 0.9 * edge):
+        if top < LEAST_RATIO * rest.mean() or (rows > 4 and top < 0.9 * edge):
             continue
         if _tail_probability(top / rest.sum(), rest / rest.sum(), columns) < _FALSE_ALARM:
             return rank

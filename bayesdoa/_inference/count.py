@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from bayesdoa._errors import MAX_SOURCES
 from bayesdoa._inference import profile
-from bayesdoa._inference.search import Candidate, Search
+from bayesdoa._inference.search import Candidate, Search, log_evidence
+from bayesdoa._rank import DYNAMIC_RANGE, LEAST_RATIO
 
 # A source that has no eigenvalue of its own must raise the log evidence by this much.
 _MARGIN = 3.0
 # Of several coherent sources, the first few may not pay for themselves.
 _LOOK_AHEAD = 3
+# An imperfect array leaks this share of a source's power into other directions.
+_LEAKAGE = 0.03
 
 
 def choose_count(search: Search) -> list[Candidate]:
@@ -24,24 +26,27 @@ def choose_count(search: Search) -> list[Candidate]:
     """
     most = min(search.problem.array.sensors - 1, MAX_SOURCES)
     count = min(search.rank, most) if search.noise_known else 0
-    best = search.run(count)
-    while count and search.noise_known and _unexplained(search, best[0]):
+    best, faintest = search.run(count), DYNAMIC_RANGE * search.values[0]
+    while count and _unexplained(search, best[0]):
         count -= 1
-        search.set_rank(count)
+        faintest = search.values[count]
+        search.explain(count, noise_from=count)
         best = search.run(count)
 
     latest = best
     for more in range(count + 1, most + 1):
         top = latest[0]
         angle, power = search.next_source(top, np.ones(more - 1, bool))
-        if search.noise_known and not search.fits_poorly(top, 1.0):
-            gain = search.problem.data.snapshots * profile.gain(np.asarray(power), search.noise)
-            if gain < 2 * _MARGIN * top.variance:
-                break
+        if power <= max(faintest, LEAST_RATIO * search.noise):
+            break
+        gain = search.problem.data.snapshots * profile.gain(np.asarray(power), search.noise)
+        if search.is_exact(top) and gain < 2 * _MARGIN * top.variance:
+            break
         latest = search.run(more, [np.append(top.directions, angle)])
-        if log_evidence(latest) > log_evidence(best) + _MARGIN * (more - count):
+        earned = log_evidence(latest) > log_evidence(best) + _MARGIN * (more - count)
+        if earned and not _is_leakage(search, best[0], latest[0]):
             best, count = latest, more
-        elif more - count >= (_LOOK_AHEAD if _much_is_left(search, best[0]) else 1):
+        elif more - count >= (_LOOK_AHEAD if search.missed(best[0]) > 0.1 else 1):
             break
     return best
 
@@ -49,28 +54,20 @@ def choose_count(search: Search) -> list[Candidate]:
 def unsupported(search: Search, found: list[Candidate]) -> NDArray[np.float64]:
     """Return the directions, in radians, that the evidence is as high without."""
     given = found[0].directions
-    if search.noise_known and len(given) <= search.rank and not _unexplained(search, found[0]):
+    certain = search.rank if search.noise_known else 0
+    if len(given) <= certain:
         return given[:0]
     if not search.prior(len(given)).exchangeable:
-        return given[_contributions(search, found[0]) < 2 * _MARGIN]
-    while len(found[0].directions) > (search.rank if search.noise_known else 0):
-        top = found[0]
-        rest = np.delete(top.directions, _contributions(search, top).argmin())
+        return given[_contributions(search, found[0]) < _MARGIN]
+    while len(found[0].directions) > certain:
+        rest = np.delete(found[0].directions, _contributions(search, found[0]).argmin())
         fewer = search.run(len(rest), [rest])
         if log_evidence(fewer) < log_evidence(found):
             break
-        if len(found[0].directions) == len(given) and len(given) > 1 and not len(rest):
-            break
         found = fewer
-    doubted = list(given)
-    for direction in found[0].directions:
-        doubted.pop(int(np.abs(np.array(doubted) - direction).argmin()))
-    return np.array(doubted)
-
-
-def log_evidence(found: list[Candidate]) -> float:
-    """Return the log evidence of all the candidates together."""
-    return float(logsumexp([candidate.log_evidence for candidate in found]))
+    for kept in found[0].directions:
+        given = np.delete(given, np.abs(given - kept).argmin())
+    return given
 
 
 def _contributions(search: Search, candidate: Candidate) -> NDArray[np.float64]:
@@ -86,12 +83,20 @@ def _contributions(search: Search, candidate: Candidate) -> NDArray[np.float64]:
 
 
 def _unexplained(search: Search, candidate: Candidate) -> bool:
-    """Tell whether the last signal eigenvector lies mostly off the sources' responses."""
-    last = search.eigenvectors[:, len(candidate.directions) - 1]
-    inside = np.linalg.qr(candidate.vectors)[0].conj().T @ last
-    return search.fits_poorly(candidate, 1.0) and np.vdot(inside, inside).real < 0.3
+    """Tell whether the last signal eigenvector fits a direction no better than by chance.
+
+    Channels of unequal noise make such eigenvectors, a few decibels above the rest.
+    """
+    sensors, sources = candidate.vectors.shape
+    inside = np.linalg.qr(candidate.vectors)[0].conj().T @ search.eigenvectors[:, sources - 1]
+    share = np.vdot(inside, inside).real
+    by_chance = 2 * sensors * (1 - share) ** (sensors - sources) > 0.2
+    low = search.values[sources - 1] < 4 * search.noise
+    return search.fits_poorly(candidate) and (share < 0.3 or (low and by_chance))
 
 
-def _much_is_left(search: Search, candidate: Candidate) -> bool:
-    total = search.problem.data.snapshots * search.best_gain
-    return candidate.residual > 0.02 * total
+def _is_leakage(search: Search, before: Candidate, after: Candidate) -> bool:
+    """Tell whether a faint new source only nibbles at a residual that may not be noise."""
+    powers = _contributions(search, after)
+    faint = powers.min() < _LEAKAGE * powers.max()
+    return faint and not search.is_exact(after) and after.residual > before.residual / 2

@@ -18,6 +18,7 @@ from bayesdoa._inference.em import EM, EMState
 from bayesdoa._inference.target import Posterior, Target, make_target
 from bayesdoa._jax import double_precision
 from bayesdoa._model import grid
+from bayesdoa._model.coupling import Uncoupled
 from bayesdoa._model.priors import Model, model_for
 from bayesdoa._problem import Method, Problem
 
@@ -80,9 +81,10 @@ class DFSMC(Method):
         if sources > len(cells):
             raise InputError(f"The grid has only {len(cells)} cells. Give a smaller step.")
 
-        # Each sign of an impedance, like any rival coupling, gets a run of its own.
-        rivals = model.priors._rivals() or grid.DEFAULTS._rivals()
-        if len({replace(r, sign=1) if hasattr(r, "sign") else r for r in rivals}) > 1:  # type: ignore[type-var]
+        # The two signs of an impedance have the same unknowns, so their densities compare.
+        default = grid.DEFAULTS._rivals() if problem.known_coupling is None else (Uncoupled(),)
+        rivals = model.priors._rivals() or default
+        if isinstance(model.priors.coupling, tuple) and len(model.priors.coupling) > 1:
             raise InputError(
                 "dfsmc has no evidence to weigh rival priors on coupling by. Give it one."
             )
@@ -106,7 +108,9 @@ class DFSMC(Method):
                 f"dfsmc stopped after {run.iterations} iterations, with the log density still "
                 "rising. To converge, use the default DFSMC() or allow more iterations."
             )
-        noise = float(run.state.noise_variance)
+        # Empty cells soak up part of the noise, so 1/α alone would understate it.
+        in_sources = np.abs(cells - directions[:, None]).min(axis=0, initial=np.inf) < 2 * step
+        noise = float(run.state.noise_variance + run.received[~in_sources].sum())
         # The power at which a lone source is three standard deviations above the noise.
         faint = 3 * noise / (problem.array.sensors * np.sqrt(problem.data.snapshots))
         warnings += [
@@ -144,6 +148,7 @@ class _Run(NamedTuple):
     state: EMState
     sites: dict[str, Array]
     coupling: Any
+    received: Any  # each cell's power at a sensor
     objective: Any
     gain: Any
     iterations: Any
@@ -212,10 +217,9 @@ def _solve(target: Target, settings: DFSMC, active: int) -> _Run:
     loop = jax.lax.while_loop(unfinished, iterate, loop)
     state, count = loop.accepted, loop.iteration
     coupling = em.kind._matrix(target.array, state.terms)
-    objective = loop.objectives[count - 1]
-    return _Run(
-        state, em.sites(state), coupling, objective, gain(loop), count, loop.objectives, loop.cells
-    )
+    received = state.power * (jnp.abs(em.atoms(state)[2]) ** 2).mean(axis=0)
+    progress = loop.objectives[count - 1], gain(loop), count, loop.objectives, loop.cells
+    return _Run(state, em.sites(state), coupling, received, *progress)
 
 
 def _pick(condition: Array, chosen: EMState, otherwise: EMState) -> EMState:

@@ -133,11 +133,15 @@ class EM:
             sites |= evaluate(self.priors[name], at).sites
         return sites
 
-    def e_step(self, state: EMState) -> Expectation:
-        """Return the posterior of X, and the log density of the model with X integrated out."""
+    def atoms(self, state: EMState) -> tuple[sbl.Atoms, sbl.Square, sbl.Atoms]:
+        """Return the first three fields of an `Expectation`."""
         ideal = self.steering + self.slopes * state.offset
         mixing = self._mixing(state.terms)
-        atoms = mixing @ ideal
+        return ideal, mixing, mixing @ ideal
+
+    def e_step(self, state: EMState) -> Expectation:
+        """Return the posterior of X, and the log density of the model with X integrated out."""
+        ideal, mixing, atoms = self.atoms(state)
         moments = sbl.e_step(atoms, state.power, state.noise_variance, self.target.data)
         objective = moments.log_likelihood + self._log_prior(state)
         return Expectation(ideal, mixing, atoms, moments, objective)

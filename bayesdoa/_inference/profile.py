@@ -217,7 +217,7 @@ def maximise(
         end.spread[:slots],
         end.linear.amplitudes,
         end.linear.vectors,
-        jnp.array([*summary, end.count]),
+        jnp.array(summary),
     )
 
 

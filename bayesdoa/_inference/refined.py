@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+import numpyro.distributions as dist
 from numpy.typing import NDArray
 
 from bayesdoa._errors import InputError
 from bayesdoa._fit import Fit, Spectrum
-from bayesdoa._inference import count
-from bayesdoa._inference.search import HOPELESS, Candidate, Search, default_rivals
+from bayesdoa._inference import count, finish
+from bayesdoa._inference.search import HOPELESS, Candidate, Search, log_evidence
 from bayesdoa._inference.target import Posterior, make_target
 from bayesdoa._jax import double_precision
-from bayesdoa._model.coupling import Uncoupled
-from bayesdoa._model.priors import Model, model_for
-from bayesdoa._model.source import correlation_site
-from bayesdoa._observations import NOISE_FLOOR
+from bayesdoa._model.priors import Model, Priors, model_for
 from bayesdoa._problem import Method, Problem
 
 Floats = NDArray[np.float64]
 
 _RIVAL_ODDS = 0.05  # Another mode is reported from this evidence, relative to the chosen one.
 _POOR_MISFIT = 3.0
+_NEGLIGIBLE = 1e-5  # Missing this share of the signal is no cause for a warning.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,31 +36,44 @@ class Refined(Method):
     @double_precision
     def _run(self, problem: Problem) -> Fit:
         model = model_for(self.name, problem.model, ("source",))
-        search = start_search(problem, model)
+        problem = _with_count_from_prior(problem, model.priors)
+        search = Search(problem, model.priors)
         if problem.sources is None:
             found, doubted = count.choose_count(search), np.zeros(0)
         else:
             found = search.run(problem.sources)
             doubted = count.unsupported(search, found)
-        if not math.isfinite(found[0].log_evidence):
-            raise InputError("No fit has a finite density. Check the priors' parameters.")
         modes = _modes(search, found)
+        if finish.needs_finishing(search, model, len(found[0].directions)):
+            floor = log_evidence(modes[0]) - HOPELESS
+            hopeful = [mode for mode in modes[:3] if log_evidence(mode) >= floor]
+            modes = _modes(search, finish.finish(search, model, hopeful))
+        if not math.isfinite(modes[0][0].log_evidence):
+            raise InputError("No fit has a finite density. Check the priors' parameters.")
         fit = _summarise(search, model, modes[0])
-        warnings = _warnings(search, modes, doubted, fit)
-        fit = replace(fit, warnings=warnings)
-        return replace(fit, spectrum=_density(fit))
-
-
-def start_search(problem: Problem, model: Model) -> Search:
-    """Set up the search under a model's priors."""
-    couplings = model.priors._rivals() or default_rivals(problem.array)
-    return Search(problem, couplings, model.priors.direction)
+        warnings = _warnings(search, modes, np.rad2deg(doubted), fit)
+        return replace(fit, warnings=warnings, spectrum=_density(fit))
 
 
 @double_precision
 def count_sources(problem: Problem) -> tuple[int, list[str]]:
-    """Estimate the number of sources, for a method that cannot weigh that itself."""
-    return len(count.choose_count(start_search(problem, Model()))[0].directions), []
+    """Estimate the number of sources on the default source model, for a method on the grid."""
+    search = Search(problem, Priors())
+    sources = len(count.choose_count(search)[0].directions)
+    return sources, _surplus_warning(search, sources)
+
+
+def _with_count_from_prior(problem: Problem, priors: Priors) -> Problem:
+    """A prior with one direction for each source says how many there are."""
+    shape = priors.direction.shape() if isinstance(priors.direction, dist.Distribution) else ()
+    if problem.sources is not None or len(shape) != 1:
+        return problem
+    if shape[0] >= problem.array.sensors:
+        raise InputError(
+            f"The prior on direction names {shape[0]} sources, too many for "
+            f"{problem.array.sensors} sensors. Name fewer."
+        )
+    return replace(problem, sources=shape[0])
 
 
 def _modes(search: Search, found: list[Candidate]) -> list[list[Candidate]]:
@@ -74,37 +86,35 @@ def _modes(search: Search, found: list[Candidate]) -> list[list[Candidate]]:
                 break
         else:
             modes.append([candidate])
-    return sorted(modes, key=lambda mode: -count.log_evidence(mode))
+    return sorted(modes, key=lambda mode: -log_evidence(mode))
 
 
 def _summarise(search: Search, model: Model, mode: list[Candidate]) -> Fit:
     """Average one mode's candidates by their evidence."""
     problem = search.problem
-    weights = np.exp(np.array([c.log_evidence for c in mode]) - count.log_evidence(mode))
-    kinds = dict.fromkeys((rival.coupling.kind for rival in search.rivals), 0.0)
+    weights = np.exp(np.array([c.log_evidence for c in mode]) - log_evidence(mode))
+    kinds = dict.fromkeys((c.rival.coupling.kind for c in mode), 0.0)
     for candidate, weight in zip(mode, weights, strict=True):
-        kinds[candidate.rival.coupling.kind] = kinds.get(candidate.rival.coupling.kind, 0) + weight
-    kind = max(kinds, key=lambda name: kinds[name])
-    best = next(candidate for candidate in mode if candidate.rival.coupling.kind == kind)
+        kinds[candidate.rival.coupling.kind] += float(weight)
+    # The coupling, powers and noise that are reported are those of one actual fit.
+    best = max((c for c in mode if not c.follower), key=lambda c: kinds[c.rival.coupling.kind])
+    coupling = best.rival.coupling
 
     angles = np.rad2deg([np.sort(c.directions) for c in mode])
     spreads = np.array([c.spread[np.argsort(c.directions)] for c in mode]) * np.rad2deg(1) ** 2
     directions = weights @ angles
-    sd = np.sqrt(weights @ (spreads + (angles - directions) ** 2))
-
     sources = len(directions)
-    sites = _site_values(search, best)
-    misfit = max(best.variance / sites["noise_variance"], 1.0)
-    target = make_target(problem, model, best.rival.coupling, sources, misfit)
+    sites, misfit = finish.site_values(search, best), finish.misfit(search, best)
+    target = make_target(problem, model, coupling, sources, misfit)
     return problem.result(
         Refined.name,
         directions,
-        direction_sd=sd,
+        direction_sd=np.sqrt(weights @ (spreads + (angles - directions) ** 2)),
         powers=sites["source_power"][np.argsort(best.directions)],
         noise_variance=sites["noise_variance"],
-        coupling=best.rival.coupling._matrix(problem.array, best.terms) if sources else None,
-        coupling_kind=kind if sources else None,
-        coupling_weights={name: float(w) for name, w in kinds.items()} if sources else None,
+        coupling=coupling._matrix(problem.array, best.terms) if sources else None,
+        coupling_kind=coupling.kind if sources else None,
+        coupling_weights=dict(sorted(kinds.items())) if sources else None,
         misfit=misfit,
         converged=best.converged,
         _degrees_of_freedom=_degrees_of_freedom(search, best),
@@ -112,38 +122,10 @@ def _summarise(search: Search, model: Model, mode: list[Candidate]) -> Fit:
     )
 
 
-def _site_values(search: Search, best: Candidate) -> dict[str, Any]:
-    """Return the source model's sites at a candidate, with the closed forms for P and σ²."""
-    array, sources = search.problem.array, len(best.directions)
-    covariance = search.problem.data.covariance
-    unmix = np.linalg.pinv(best.vectors, 1e-6)
-    explained = np.trace(unmix @ covariance @ best.vectors).real
-    noise = max(float(array.sensors - explained) / (array.sensors - sources), NOISE_FLOOR)
-    signal = unmix @ (covariance - noise * np.eye(array.sensors)) @ unmix.conj().T
-    values, axes = np.linalg.eigh(signal)
-    least = max(
-        noise / (array.sensors * search.problem.data.snapshots), 1e-12 * values.max(initial=0)
-    )
-    signal = (axes * np.maximum(values, least)) @ axes.conj().T
-    power = signal.diagonal().real
-    terms = np.pad(best.terms, (0, array.sensors - 1 - len(best.terms)))
-    return {
-        "direction": np.rad2deg(best.directions),
-        "source_power": power,
-        "source_precision": 1 / power,
-        "correlation": correlation_site(signal),
-        "noise_variance": noise,
-        "noise_precision": 1 / noise,
-        **best.rival.coupling._site_values(array, terms),
-    }
-
-
 def _degrees_of_freedom(search: Search, best: Candidate) -> float:
     """Return how well the variance τσ² is known, by Satterthwaite's rule."""
-    sensors, snapshots = search.problem.array.sensors, search.problem.data.snapshots
     from_noise = search.least_variance / best.variance
-    noise_free = max((sensors - search.rank) * (snapshots - search.rank), 1)
-    spread = (1 - from_noise) ** 2 / best.free_dimensions + from_noise**2 / noise_free
+    spread = (1 - from_noise) ** 2 / best.free_dimensions + from_noise**2 / search.noise_dimensions
     return float(np.clip(2 / spread, 3, 1e6))
 
 
@@ -157,30 +139,35 @@ def _density(fit: Fit) -> Spectrum:
     return Spectrum(angles, values, "density")
 
 
+def _surplus_warning(search: Search, sources: int) -> list[str]:
+    if not search.noise_known or search.rank <= sources:
+        return []
+    return [
+        f"The data holds {search.rank} independent signal(s), more than the {sources} fitted. "
+        "There may be more sources, one outside the sector, or noise that is not white."
+    ]
+
+
 def _warnings(search: Search, modes: list[list[Candidate]], doubted: Floats, fit: Fit) -> list[str]:
-    best, sources = modes[0][0], len(fit.directions)
-    warnings = []
+    best = modes[0][0]
+    warnings = _surplus_warning(search, len(fit.directions))
     if not fit.converged:
         warnings.append("The fit stopped before it converged. Check it with method nuts.")
-    if search.noise_known and search.rank > sources:
+    if search.fits_poorly(best, _POOR_MISFIT, 1e-3) and search.missed(best) > _NEGLIGIBLE:
         warnings.append(
-            f"The data holds {search.rank} independent signals, more than the {sources} fitted. "
-            "There may be more sources, one outside the sector, or noise that is not white."
-        )
-    if search.fits_poorly(best, _POOR_MISFIT):
-        share = best.residual / (search.problem.data.snapshots * search.best_gain)
-        warnings.append(
-            f"The fit is poor: the model misses {100 * share:.2g}% of the signal, more than noise "
-            "explains. The intervals are widened for it, but a bias may remain. Check the channel "
-            "calibration, the spacing and the number of sources."
+            f"The fit is poor: the model misses {100 * search.missed(best):.2g}% of the signal, "
+            "more than noise explains. The intervals are widened for it, but a bias may remain. "
+            "Check the channel calibration, the spacing and the number of sources."
         )
     warnings += [
-        f"The data does not support the source at {angle:.2f}°. Ask for fewer sources, or leave "
-        "the number out."
-        for angle in fit.directions[np.isin(np.sort(best.directions), doubted)]
+        f"The data does not support the source at "
+        f"{fit.directions[np.abs(fit.directions - angle).argmin()]:.2f}°. Ask for fewer sources, "
+        "or leave the number out."
+        for angle in doubted
     ]
     for mode in modes[1:3]:
-        odds = math.exp(count.log_evidence(mode) - count.log_evidence(modes[0]))
+        odds = math.exp(log_evidence(mode) - log_evidence(modes[0]))
+        # A source that is not there has rivals everywhere, and has had its warning.
         if odds > _RIVAL_ODDS and not len(doubted):
             listed = ", ".join(f"{angle:.2f}°" for angle in np.rad2deg(np.sort(mode[0].directions)))
             warnings.append(

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import fdtrc
 
-from bayesdoa._array import ULA
 from bayesdoa._inference import profile, starts
 from bayesdoa._inference.gaussian import DirectionPrior, Rival, direction_prior, rival
 from bayesdoa._model.coupling import Coupling, Impedance, Toeplitz, Uncoupled
-from bayesdoa._model.sites import Prior
+from bayesdoa._model.priors import Priors
 from bayesdoa._observations import NOISE_FLOOR
 from bayesdoa._problem import Problem
 from bayesdoa._rank import signal_rank
@@ -29,8 +30,11 @@ _ITERATIONS = 40
 _POWER_COST = 2.0
 
 
-def default_rivals(array: ULA) -> tuple[Coupling, ...]:
+def default_rivals(problem: Problem) -> tuple[Coupling, ...]:
     """Return the couplings that are weighed when the priors name none. The first scouts."""
+    if problem.known_coupling is not None:
+        return (Uncoupled(),)
+    array = problem.array
     bands = [(4, 0.5), (1, 0.5), (2, 0.5), (3, 0.5), (8, 0.5), (4, 0.1)]
     toeplitz = dict.fromkeys(Toeplitz(min(lags, array.sensors - 1), s) for lags, s in bands)
     return (*toeplitz, Uncoupled(), *Impedance()._variants())
@@ -50,16 +54,18 @@ class Candidate:
     free_dimensions: float
     log_evidence: float  # with the rival's prior probability
     converged: bool
+    sites: dict[str, Any] | None = None  # once it has been refitted on the NumPyro model
+    follower: bool = False  # It was moved along with such a refit, not refitted itself.
 
 
 class Search:
     """The eigenvalues of one problem's data, and the fits made to it."""
 
-    def __init__(
-        self, problem: Problem, couplings: Sequence[Coupling], direction: Prior | None
-    ) -> None:
-        self.problem, self.direction = problem, direction
+    def __init__(self, problem: Problem, priors: Priors) -> None:
+        self.problem, self._direction_prior = problem, priors.direction
+        self._direction_priors: dict[int, DirectionPrior] = {}
         array, data = problem.array, problem.data
+        couplings = priors._rivals() or default_rivals(problem)
         self.rivals = [rival(array, coupling) for coupling in couplings]
         # Each kind is as likely as another, and shares that among its variants.
         kinds = Counter(coupling.kind for coupling in couplings)
@@ -67,32 +73,23 @@ class Search:
 
         values, vectors = np.linalg.eigh(data.covariance)
         self.values, self.eigenvectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1]
-        self.factor = self.eigenvectors * np.sqrt(self.values)
-        self.factor = self.factor[:, : data.snapshots]
-        sensors, snapshots = array.sensors, data.snapshots
-        # With so few snapshots the eigenvalues cannot tell signal from noise; only the fit can.
-        few = max(problem.sources or 0, 3) + 2
-        self.noise_known = snapshots > min(few, sensors - 1)
+        self.factor = (self.eigenvectors * np.sqrt(self.values))[:, : data.snapshots]
+        # With very few snapshots the eigenvalues cannot tell signal from noise; only a fit can.
+        few = min(max(problem.sources or 0, 3) + 2, array.sensors - 1)
+        self.noise_known = data.snapshots > few
+        self.rank = fitted = data.snapshots
         if self.noise_known:
-            self.rank = signal_rank(self.values, snapshots, sensors - 1)
-            free = (sensors - self.rank) * (snapshots - self.rank)
-            noise = max(self.values[self.rank :].sum() * snapshots / free, NOISE_FLOOR)
-        else:
-            self.rank, noise = snapshots, NOISE_FLOOR
-        self.noise = float(noise)
-        self._signals: dict[int, profile.Signal] = {}
-        self._directions: dict[int, DirectionPrior] = {}
-        self._limit = (
-            self.rank
-            if problem.sources is None or not self.noise_known
-            else min(self.rank, problem.sources)
-        )
-        self.set_rank(self._limit)
+            self.rank = signal_rank(self.values, data.snapshots, array.sensors - 1)
+            fitted = self.rank if problem.sources is None else min(self.rank, problem.sources)
+        self.explain(fitted, noise_from=self.rank)
 
-    def set_rank(self, rank: int) -> None:
-        """Take this many of the eigenvalues as the signal that a fit has to explain."""
+    def explain(self, rank: int, noise_from: int) -> None:
+        """Take the first ``rank`` eigenvalues as the signal, and those from an index as noise."""
         array, data = self.problem.array, self.problem.data
         self.fitted_rank = rank
+        self.noise_dimensions = max((array.sensors - noise_from) * (data.snapshots - noise_from), 1)
+        noise = self.values[noise_from:].sum() * data.snapshots / self.noise_dimensions
+        self.noise = max(float(noise), NOISE_FLOOR)
         self.best_gain = float(profile.gain(self.values[:rank], self.noise).sum())
         # Rounding in the residual grows with the number of snapshots.
         self.least_variance = max(self.noise, 1e-13 * data.snapshots * array.sensors)
@@ -106,20 +103,36 @@ class Search:
         if not sources:
             return [self._nothing()]
         found: list[Candidate] = []
-        self._explore([*hints, *self._starts(sources)], found)
-        for _ in range(2):
+        guesses = [*hints, *self._starts(sources)]
+        self._explore(guesses, found)
+        for _ in range(3):
             best = found[0]
-            if not self.fits_poorly(best, 1.5) and self.noise_known and sources <= self.rank:
+            if self.is_exact(best) and sources <= self.rank:
                 break
-            self._explore(self._second_starts(best), found)
+            if guesses and self.fits_poorly(best) and self.rivals[0].coupling.kind == "toeplitz":
+                self._explore([*guesses, *self._rare_starts(sources)], found, coupled=True)
+                guesses = []
+                if not self.fits_poorly(found[0]):
+                    continue
+            self._explore(self._replacements(found[0]), found, found[0])
             if found[0].log_evidence < best.log_evidence + 1:
                 break
         return found
 
-    def fits_poorly(self, candidate: Candidate, misfit: float) -> bool:
-        """Tell whether τ passes this level, by more than chance would explain."""
-        chance = 1 + 3 / math.sqrt(candidate.free_dimensions)
-        return self.noise_known and candidate.variance > max(misfit, chance) * self.least_variance
+    def fits_poorly(self, candidate: Candidate, misfit: float = 1.5, chance: float = 0.01) -> bool:
+        """Tell whether the residual passes this multiple of the noise, and not by chance."""
+        if not self.noise_known or candidate.variance <= misfit * self.least_variance:
+            return False
+        sizes = (2 * candidate.free_dimensions + 1, 2 * self.noise_dimensions)
+        return bool(fdtrc(*sizes, 2 * candidate.residual / sizes[0] / self.least_variance) < chance)
+
+    def is_exact(self, candidate: Candidate) -> bool:
+        """Tell whether the residual is known to be no more than noise."""
+        return self.noise_known and not self.fits_poorly(candidate)
+
+    def missed(self, candidate: Candidate) -> float:
+        """Return the share of the signal that a candidate leaves unexplained."""
+        return candidate.residual / max(self.problem.data.snapshots * self.best_gain, 1e-300)
 
     def same_mode(self, first: Floats, second: Floats, beams: float = 0.5) -> bool:
         """Tell whether two sets of directions pair off within this many beamwidths."""
@@ -127,11 +140,11 @@ class Search:
         return bool(gap.max(initial=0) < beams * self.problem.array._beamwidth())
 
     def prior(self, sources: int) -> DirectionPrior:
-        if sources not in self._directions:
-            self._directions[sources] = direction_prior(
-                self.direction, sources, self.problem.sector
+        if sources not in self._direction_priors:
+            self._direction_priors[sources] = direction_prior(
+                self._direction_prior, sources, self.problem.sector
             )
-        return self._directions[sources]
+        return self._direction_priors[sources]
 
     def fit(self, rival: Rival, directions: Floats, terms: Complexes | None = None) -> Candidate:
         """Climb from these directions, and from these coupling terms or the prior's mean."""
@@ -148,8 +161,7 @@ class Search:
             self.signal, rival.prior, rival.coupling._inverse, start, table, _ITERATIONS
         )
         point, spread, amplitudes, vectors, summary = map(np.asarray, optimum)
-        residual, variance, free, log_prior, done, count = summary.tolist()
-        STATS.append(count)
+        residual, variance, free, log_prior, done = summary.tolist()
         vectors = vectors[:, :sources]
         log_evidence = (
             self._log_fit(residual, variance)
@@ -205,34 +217,55 @@ class Search:
             True,
         )
 
-    def _explore(self, guesses: Iterable[Floats], found: list[Candidate]) -> None:
-        """Scout from each new guess, then try every rival at the modes that show promise."""
+    def _explore(
+        self,
+        guesses: Iterable[Floats],
+        found: list[Candidate],
+        parent: Candidate | None = None,
+        coupled: bool = False,
+    ) -> None:
+        """Scout from each new guess, then try every rival at the modes that show promise.
+
+        The coupling starts from the parent's, or from a linear estimate if ``coupled``.
+        """
         scout = self.rivals[0]
-        visited = [candidate.directions for candidate in found if candidate.rival is scout]
+        known = [candidate for candidate in found if candidate.rival is scout]
+        tried = [] if coupled else [candidate.directions for candidate in known]
         scouted: list[Candidate] = []
-        tried: list[Floats] = []
         for guess in guesses:
-            if not any(self.same_mode(guess, other, 0.2) for other in [*visited, *tried]):
-                candidate = self.fit(scout, guess)
-                if not any(
-                    self.same_mode(candidate.directions, other.directions, 0.1)
-                    and other.log_evidence > candidate.log_evidence - 1
-                    for other in [*found, *scouted]
-                    if other.rival is scout
-                ):
-                    scouted.append(candidate)
-                tried += [guess, candidate.directions]
-        scouted.sort(key=_worse)
-        lead = max((c.log_evidence for c in [*found, *scouted] if c.rival is scout), default=0.0)
-        for candidate in scouted[:3]:
-            if candidate.log_evidence < lead - HOPELESS:
+            if any(self.same_mode(guess, other, 0.2) for other in tried):
+                continue
+            terms = self._linear_terms(guess) if coupled else _inherited(parent, scout)
+            candidate = self.fit(scout, guess, terms)
+            tried += [guess] if coupled else [guess, candidate.directions]
+            if not any(
+                self.same_mode(candidate.directions, other.directions, 0.1)
+                and other.log_evidence > candidate.log_evidence - 1
+                for other in [*known, *scouted]
+            ):
+                scouted.append(candidate)
+            if self.is_exact(candidate) and self.prior(len(guess)).exchangeable and coupled:
                 break
-            found.append(candidate)
-            for other in self.rivals[1:]:
-                alike = other.coupling.kind == scout.coupling.kind == "toeplitz"
-                fitted = self.fit(other, candidate.directions, candidate.terms if alike else None)
-                self._keep(fitted, found)
+        lead = max(candidate.log_evidence for candidate in [*known, *scouted])
+        for candidate in sorted(scouted, key=_worse)[:3]:
+            if candidate.log_evidence >= lead - HOPELESS:
+                self._keep(candidate, found)
+                for other in self.rivals[1:]:
+                    fitted = self.fit(other, candidate.directions, _inherited(candidate, other))
+                    self._keep(fitted, found)
         found.sort(key=_worse)
+
+    def _subspace(self, sources: int) -> Complexes:
+        """Return an orthonormal basis of the signal, with any calibration taken out."""
+        subspace = self.eigenvectors[:, : min(sources, max(self.rank, 1))]
+        if self.problem.response is None:
+            return subspace
+        return np.linalg.qr(np.linalg.solve(self.problem.response, subspace))[0]
+
+    def _linear_terms(self, directions: Floats) -> Complexes:
+        array = self.problem.array
+        lags = min(4, array.sensors - 1)
+        return starts.toeplitz_terms(array, directions, self._subspace(len(directions)), lags)
 
     def _keep(self, candidate: Candidate, found: list[Candidate]) -> None:
         """Add a candidate, unless the same maximum is there already."""
@@ -270,26 +303,32 @@ class Search:
         if not prior.exchangeable and prior.precision.all():
             yield prior.mean
 
-    def _second_starts(self, best: Candidate) -> Iterator[Floats]:
-        """Yield costlier guesses: each source placed anew given the others, and RARE."""
-        array, sources = self.problem.array, len(best.directions)
-        for index in range(sources):
-            keep = np.arange(sources) != index
+    def _replacements(self, best: Candidate) -> Iterator[Floats]:
+        """Yield the best directions with each source in turn placed anew, given the others."""
+        for index in range(len(best.directions)):
+            keep = np.arange(len(best.directions)) != index
             yield np.append(best.directions[keep], self.next_source(best, keep)[0])
-        if not self.noise_known or not self.fits_poorly(best, 1.5) or sources > self.rank:
-            return
+
+    def _rare_starts(self, sources: int) -> Iterator[Floats]:
+        array = self.problem.array
         angles, steering = starts.scan(array, self.problem.sector)
-        subspace = self.eigenvectors[:, :sources]
-        if self.problem.response is not None:
-            subspace = np.linalg.qr(np.linalg.solve(self.problem.response, subspace))[0]
-        for lags in (2, 4):
-            if sources + 2 * lags < array.sensors:
-                share = starts.rare(array, steering, subspace, lags)
+        for lags in (4, 2):
+            if sources + 2 * lags < array.sensors and sources <= self.rank:
+                share = starts.rare(array, steering, self._subspace(sources), lags)
                 if (found := starts.peaks(angles, share, sources)) is not None:
                     yield found
 
 
-STATS = []
+def _inherited(parent: Candidate | None, child: Rival) -> Complexes | None:
+    """Return a parent's coupling terms, if they mean the same under the child's prior."""
+    if parent is not None and parent.rival.coupling.kind == child.coupling.kind == "toeplitz":
+        return parent.terms
+    return None
+
+
+def log_evidence(found: list[Candidate]) -> float:
+    """Return the log evidence of some candidates together."""
+    return float(np.logaddexp.reduce([candidate.log_evidence for candidate in found]))
 
 
 def _worse(candidate: Candidate) -> float:

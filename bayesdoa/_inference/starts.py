@@ -45,6 +45,21 @@ def rare(array: ULA, steering: Complexes, subspace: Complexes, lags: int) -> Flo
     return np.linalg.svd(subspace.conj().T @ basis, compute_uv=False)[:, 0] ** 2
 
 
+def toeplitz_terms(array: ULA, directions: Floats, subspace: Complexes, lags: int) -> Complexes:
+    """Return the coupling that best moves these directions into the signal subspace.
+
+    Strong coupling has maxima that a climb from no coupling cannot leave. This has none.
+    """
+    steering = array._steering(directions)[0]
+    columns = np.concatenate([steering[None], array._coupling_columns(steering, lags)])
+    inside = (subspace.conj().T @ columns).reshape(lags + 1, -1)
+    whole = columns.reshape(lags + 1, -1)
+    gram = whole.conj() @ whole.T + 1e-9 * np.eye(lags + 1)
+    shares, solutions = np.linalg.eig(np.linalg.solve(gram, inside.conj() @ inside.T))
+    best = solutions[:, shares.real.argmax()]
+    return best[1:] * best[0].conj() / (np.abs(best[0]) ** 2 + 1e-3)
+
+
 def leftover(vectors: Complexes, known: Complexes, factor: Complexes) -> Floats:
     """Return the power, of the covariance factor factorᴴ, that each vector adds to those known."""
     if known.size:

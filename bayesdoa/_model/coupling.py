@@ -19,7 +19,6 @@ from bayesdoa._model.sites import Prior, check_prior, sample, to_complex, to_pai
 Floats = NDArray[np.float64]
 
 _TOEPLITZ_SCALE = 0.5
-_WAVE_SD = np.array([0.3, 0.1, 0.05])
 
 
 class Coupling(ABC):
@@ -141,7 +140,8 @@ class Impedance(Coupling):
     Args:
         sign: −1 or +1, which follows the receiver's IQ convention. The default tries both.
         prior: The prior on b, of shape (3, 2) for the real and imaginary parts. The default is
-            complex Gaussian with standard deviations 0.3, 0.1 and 0.05.
+            complex Gaussian with standard deviations 0.3, 0.1 and 0.05 at half-wave spacing,
+            and wider for closer elements.
         residual: e_n is complex Gaussian with standard deviation residual / n.
     """
 
@@ -161,8 +161,8 @@ class Impedance(Coupling):
     def _variants(self) -> tuple[Coupling, ...]:
         return (self,) if self.sign else (replace(self, sign=-1), replace(self, sign=1))
 
-    def _wave_prior(self) -> Prior:
-        default = dist.Normal(0.0, _WAVE_SD[:, None] / np.sqrt(2))
+    def _wave_prior(self, array: ULA) -> Prior:
+        default = dist.Normal(0.0, _wave_sd(array)[:, None] / np.sqrt(2))
         return default if self.prior is None else self.prior
 
     def _waves(self, array: ULA) -> Any:
@@ -177,13 +177,13 @@ class Impedance(Coupling):
         return self.residual / np.sqrt(2) / np.arange(1, array.sensors)
 
     def _sample_terms(self, array: ULA) -> Array:
-        wave = sample("impedance_wave", self._wave_prior(), (3, 2), "order")  # b
+        wave = sample("impedance_wave", self._wave_prior(array), (3, 2), "order")  # b
         residual_prior = dist.Normal(0.0, self._residual_sd(array)[:, None])
         residual = sample("impedance_residual", residual_prior, (array.sensors - 1, 2), "lag")
         return self._waves(array) @ to_complex(wave) + to_complex(residual)
 
     def _moments(self, array: ULA) -> tuple[Floats, Floats] | None:
-        normal = _normal(self._wave_prior(), (3, 2))
+        normal = _normal(self._wave_prior(array), (3, 2))
         if normal is None:
             return None
         waves = real_form(self._waves(array))
@@ -191,7 +191,8 @@ class Impedance(Coupling):
         return waves @ normal[0], (waves * normal[1] ** 2) @ waves.T + residual
 
     def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
-        mean, sd = _normal(self._wave_prior(), (3, 2)) or (np.zeros(6), np.repeat(_WAVE_SD, 2))
+        vague = np.zeros(6), np.repeat(_wave_sd(array), 2)
+        mean, sd = _normal(self._wave_prior(array), (3, 2)) or vague
         waves, weight = real_form(self._waves(array)), np.repeat(self._residual_sd(array), 2) ** -2
         pairs = to_pairs(terms).ravel()
         precision = (waves.T * weight) @ waves + np.diag(sd**-2)
@@ -200,6 +201,12 @@ class Impedance(Coupling):
             "impedance_wave": wave.reshape(3, 2),
             "impedance_residual": (pairs - waves @ wave).reshape(-1, 2),
         }
+
+
+def _wave_sd(array: ULA) -> Floats:
+    """Return the standard deviations of b. Term m falls as the m-th power of distance."""
+    closeness = np.clip(0.5 / array.spacing, 1.0, 2.5)
+    return np.array([0.3, 0.1, 0.05]) * closeness ** np.arange(1, 4)
 
 
 def real_form(matrix: Any) -> Any:
