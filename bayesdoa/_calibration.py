@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from bayesdoa._array import CONVENTION, ULA
 from bayesdoa._errors import InputError
 from bayesdoa._files import PathLike, atomic
+from bayesdoa._fit import Fit, strict_json
 from bayesdoa._observations import Observations
+from bayesdoa._recording import Recording
 
 FORMAT = "bayesdoa-calibration"
 FORMAT_VERSION = 1
@@ -31,14 +33,21 @@ class Calibration:
     gains: NDArray[np.complex128] | None = None
     coupling: NDArray[np.complex128] | None = None
     noise: NDArray[np.float64] | None = None
+    _: KW_ONLY
+    angle: float | None = None  # degrees; the gains include any coupling as seen from there
+    # Two rows: angles, and the standard deviation that this calibration adds there, in degrees.
+    direction_error: NDArray[np.float64] | None = None
+    flipped: bool | None = None  # whether the recordings were read with `flip`
     warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         n = self.array.sensors
-        for name, shape in (("gains", (n,)), ("coupling", (n, n)), ("noise", (n,))):
+        table = (2, np.size(self.direction_error) // 2)  # type: ignore[arg-type]
+        shapes = {"gains": (n,), "coupling": (n, n), "noise": (n,), "direction_error": table}
+        for name, shape in shapes.items():
             if (given := getattr(self, name)) is None:
                 continue
-            values = np.array(given, dtype=float if name == "noise" else complex)
+            values = np.array(given, dtype=complex if name in ("gains", "coupling") else float)
             if values.shape != shape or not np.isfinite(values).all():
                 raise InputError(
                     f"The calibration's {name} must be finite and of shape {shape}, for {n} "
@@ -63,7 +72,10 @@ class Calibration:
             "spacing_wavelengths": self.array.spacing,
             "gains": _to_pairs(self.gains),
             "coupling": _to_pairs(self.coupling),
-            "noise": None if self.noise is None else self.noise.tolist(),
+            "noise": strict_json(self.noise),
+            "direction_error_deg": strict_json(self.direction_error),
+            "angle_deg": self.angle,
+            "flipped": self.flipped,
             "warnings": self.warnings,
         }
         lines = (f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
@@ -87,7 +99,10 @@ class Calibration:
                 _from_pairs(content["gains"]),
                 _from_pairs(content["coupling"]),
                 content["noise"],
-                list(content["warnings"]),
+                angle=None if content["angle_deg"] is None else float(content["angle_deg"]),
+                direction_error=content["direction_error_deg"],
+                flipped=content["flipped"],
+                warnings=list(content["warnings"]),
             )
         except InputError:
             raise
@@ -100,6 +115,9 @@ class Calibration:
             ) from None
 
     def __repr__(self) -> str:
+        return "\n".join([self._table(), *(f"warning: {text}" for text in self.warnings)])
+
+    def _table(self) -> str:
         lines = [f"Calibration of {self.array}"]
         if self.gains is not None:
             lines.append("gain (dB): " + _row(20 * np.log10(np.abs(self.gains))))
@@ -110,7 +128,15 @@ class Calibration:
             ratio = np.abs(self.coupling.diagonal(1) / self.coupling.diagonal()[1:]).mean()
             level = f"{20 * np.log10(ratio):.1f} dB" if ratio > 0 else "none"
             lines.append(f"coupling between neighbours: {level}")
-        return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
+        return "\n".join(lines)
+
+    def _reading_warnings(self, recording: Recording) -> list[str]:
+        if self.flipped is None or self.flipped == recording._flip:
+            return []
+        return [
+            f"The calibration was made {'with' if self.flipped else 'without'} --flip, and this "
+            "recording is read the other way. From one receiver, read both alike."
+        ]
 
     def _response(self) -> NDArray[np.complex128]:
         matrix = np.eye(self.array.sensors) + 0j if self.coupling is None else self.coupling
@@ -135,6 +161,20 @@ class Calibration:
         samples = None if data.samples is None else weight * data.samples
         whitened = Observations(covariance / power, data.snapshots, data.scale * power, samples)
         return whitened, weight * self._response()
+
+    def _complete(self, fit: Fit) -> Fit:
+        """Add the known coupling to a result, and its uncertainty to the intervals."""
+        if self.coupling is not None and fit.coupling is not None:
+            fit = replace(fit, coupling=self.coupling @ fit.coupling)
+            if fit.coupling_kind == "none":
+                fit = replace(fit, coupling_kind="calibrated", coupling_weights=None)
+        if self.direction_error is None or fit.direction_sd is None:
+            return fit
+        sd = np.hypot(fit.direction_sd, np.interp(fit.directions, *self.direction_error))
+        draws = fit._direction_draws
+        if draws is not None:
+            draws = fit.directions + (draws - fit.directions) * sd / fit.direction_sd
+        return replace(fit, direction_sd=sd, _direction_draws=draws)
 
 
 def _to_pairs(values: NDArray[np.complex128] | None) -> Any:

@@ -50,17 +50,12 @@ def estimate(
         progress: Whether slow methods show a bar. By default they do in a terminal or notebook.
     """
     settings = resolve_method(method)
-    if model is not None and not settings._takes_model:
-        raise InputError(
-            f"{settings.name} has no priors, so it cannot use a model. Leave the model out, or "
-            "choose refined, dfsmc, svi or nuts."
-        )
+    check_takes_model(settings, model)
+    calibration = resolve_calibration(calibration)
     problem, warnings = pose(y, array, sources, sector, model, calibration, seed, progress)
     fit = settings._run(problem)
-    if problem.known_coupling is not None and fit.coupling is not None:
-        fit = replace(fit, coupling=problem.known_coupling @ fit.coupling)
-        if fit.coupling_kind == "none":
-            fit = replace(fit, coupling_kind="calibrated", coupling_weights=None)
+    if calibration is not None:
+        fit = calibration._complete(fit)
     scale, spectrum = problem.data.scale, fit.spectrum
     if spectrum is not None and spectrum.quantity == "power":
         spectrum = spectrum._replace(values=spectrum.values * scale)
@@ -86,6 +81,15 @@ def resolve_method(method: str | Method) -> Method:
     return getattr(import_module(f"bayesdoa.{module}"), name)()
 
 
+def check_takes_model(settings: Method, model: object) -> None:
+    """Refuse a model that the method would ignore."""
+    if model is not None and not settings._takes_model:
+        raise InputError(
+            f"{settings.name} has no priors, so it cannot use a model. Leave the model out, or "
+            "choose refined, dfsmc, svi or nuts."
+        )
+
+
 def resolve_array(y: Any, array: ULA | None) -> ULA:
     """Return the geometry, from the caller or from a recording. They must not disagree."""
     stated = y.array if isinstance(y, Recording) else None
@@ -102,6 +106,13 @@ def resolve_array(y: Any, array: ULA | None) -> ULA:
             f"{array.spacing:g}. Leave the array out, or correct one of them."
         )
     return array
+
+
+def resolve_calibration(calibration: Calibration | PathLike | None) -> Calibration | None:
+    """Return the calibration, read from its file if need be."""
+    if calibration is None or isinstance(calibration, Calibration):
+        return calibration
+    return Calibration.load(calibration)
 
 
 def pose(
@@ -125,13 +136,14 @@ def pose(
 
         resolved = resolve_model(model)
 
+    calibration = resolve_calibration(calibration)
     warnings: list[str] = []
     if isinstance(y, Recording):
+        mismatch = [] if calibration is None else calibration._reading_warnings(y)
         y, warnings = y._observed()
+        warnings += mismatch
     data, response, known = observe(y, array.sensors), None, None
     if calibration is not None:
-        if not isinstance(calibration, Calibration):
-            calibration = Calibration.load(calibration)
         (data, response), known = calibration._apply(data, array), calibration.coupling
     warnings = [*warnings, *channel_warnings(data, response)]
     problem = Problem(

@@ -188,7 +188,9 @@ class Fit:
             notes.append(f"coupling {self.coupling_kind}{share}")
         if self.misfit is not None:
             notes.append(f"misfit {self.misfit:.2f}")
-        return "\n".join([*lines, ", ".join(notes)] if notes else lines)
+        if notes:
+            lines.append(", ".join(notes))
+        return "\n".join([*lines, f"angles: {CONVENTION}"])
 
 
 def aligned(columns: dict[str, list[str]]) -> list[str]:

@@ -4,7 +4,7 @@ import argparse
 import json
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +16,7 @@ def add_inference_arguments(parser: argparse.ArgumentParser, *, method: bool = T
     group = parser.add_argument_group("inference")
     group.add_argument("--sources", type=int, metavar="K", help="how many (default: estimated)")
     if method:
-        group.add_argument(
-            "--method",
-            choices=METHODS,
-            default="refined",
-            metavar="M",
-            help=f"one of {', '.join(METHODS)} (default: refined)",
-        )
+        add_method_argument(group.add_argument)
     group.add_argument(
         "--sector",
         type=float,
@@ -37,6 +31,12 @@ def add_inference_arguments(parser: argparse.ArgumentParser, *, method: bool = T
     group.add_argument("--seed", type=int, default=0, help="for svi and nuts (default: 0)")
 
 
+def add_method_argument(add: Callable[..., object]) -> None:
+    """Add ``--method``, with the ``add_argument`` of a parser or a group."""
+    listed = f"one of {', '.join(METHODS)} (default: refined)"
+    add("--method", choices=METHODS, default="refined", metavar="M", help=listed)
+
+
 def inference_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the parsed inference options as keyword arguments."""
     names = ("sources", "method", "sector", "model", "calibration", "seed")
@@ -49,6 +49,14 @@ def check_plot(path: str | None) -> None:
         from bayesdoa._plots import check_figure_path
 
         check_figure_path(path)
+
+
+def save_plot(path: str | None, draw: Callable[[Any], Any]) -> None:
+    """Call ``draw`` on new axes and save them, if ``--plot`` was given."""
+    if path is not None:
+        from bayesdoa._plots import offscreen_axes, save_figure
+
+        save_figure(draw(offscreen_axes()), path)
 
 
 def print_json(content: dict[str, Any]) -> None:

@@ -23,10 +23,7 @@ def run(args: argparse.Namespace) -> None:
     if args.save is not None:
         check_writable(args.save)
     fit = estimate(reading.load(args, args.file), **common.inference_options(args))
-    if args.plot is not None:
-        from bayesdoa._plots import offscreen_axes, save_figure
-
-        save_figure(fit.plot(offscreen_axes()), args.plot)
+    common.save_plot(args.plot, fit.plot)
     if args.save is not None:
         fit.save(args.save)
     if args.json:

@@ -31,7 +31,7 @@ def evaluate(model: Callable[[], Any], point: Array) -> Evaluation:
 
     def take(site: dict[str, Any]) -> Array | None:
         nonlocal used
-        if not _is_latent(site):
+        if not is_latent(site):
             return None
         transform = biject_to(site["fn"].support)
         shape = transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))
@@ -51,7 +51,7 @@ def evaluate(model: Callable[[], Any], point: Array) -> Evaluation:
     sites = {
         name: site["value"]
         for name, site in trace.items()
-        if _is_latent(site) or site["type"] == "deterministic"
+        if is_latent(site) or site["type"] == "deterministic"
     }
     return Evaluation(value, sites, log_density, log_jacobians)
 
@@ -64,7 +64,7 @@ def initial_point(model: Callable[[], Any], values: Mapping[str, Any]) -> Array:
     stretches = [jnp.zeros(0)]
 
     def choose(site: dict[str, Any]) -> Array | None:
-        if not _is_latent(site):
+        if not is_latent(site):
             return None
         transform = biject_to(site["fn"].support)
         shape = site["fn"].shape(site["kwargs"]["sample_shape"])
@@ -83,5 +83,6 @@ def initial_point(model: Callable[[], Any], values: Mapping[str, Any]) -> Array:
     return jnp.concatenate(stretches)
 
 
-def _is_latent(site: dict[str, Any]) -> bool:
+def is_latent(site: dict[str, Any]) -> bool:
+    """Tell whether a NumPyro message is a sample site without data."""
     return site["type"] == "sample" and not site["is_observed"]

@@ -14,6 +14,7 @@ level τσ², the *variance*, takes the place of σ².
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -76,22 +77,21 @@ def gain(eigenvalues: Any, noise_variance: Any) -> Any:
 
 
 def linearise(
-    signal: Signal, prior: GaussianCoupling, inverse: bool, point: Array, used: Array
+    signal: Signal,
+    vectors: Complex[Array, "sensors slots"],
+    slopes: Complex[Array, "sensors slots"],
+    used: Float[Array, " slots"],
+    coupling_changes: Callable[[Array], Complex[Array, "unknowns sensors slots"]],
 ) -> Linear:
-    """Expand the residual about ``point``. ``used`` marks the slots that hold a source."""
-    array, slots, lags = signal.array, len(used), len(prior.mean)
-    steering, slope = array._steering(point[:slots])
-    coupling = array._coupling_matrix(prior.mean + _times(prior.root, point[slots:]))
-    if inverse:
-        coupling = jnp.linalg.inv(coupling)
-    coupled = coupling @ (jnp.concatenate([steering, slope], axis=1) * jnp.tile(used, 2))
-    received = coupled if signal.response is None else signal.response @ coupled
-    vectors, slope = received[:, :slots], received[:, slots:]
+    """Expand the residual about the responses G = ``vectors``, whose slopes are ∂G/∂θ.
 
-    basis, triangle = jnp.linalg.qr(vectors)
+    ``used`` marks the slots that hold a source. ``coupling_changes`` takes B, and returns
+    ∂G B for each real unknown of the coupling.
+    """
+    basis, triangle = jnp.linalg.qr(vectors * used)
     basis = basis * used
     seen = signal.covariance @ basis
-    energy, axes = jnp.linalg.eigh(_times(basis.conj().T, seen), symmetrize_input=False)
+    energy, axes = jnp.linalg.eigh(basis.conj().T @ seen, symmetrize_input=False)
     residual = signal.snapshots * (signal.best_gain - gain(energy, signal.noise_variance).sum())
     energy = jnp.maximum(energy, signal.noise_variance)
     size = jnp.sqrt(signal.snapshots * energy)
@@ -101,21 +101,37 @@ def linearise(
     amplitudes = solve_triangular(triangle + jnp.diag(ridge), weighted) * used[:, None]
 
     # Each entry of `changes` is one unknown's ∂G B. The last is the data that they should fit.
-    by_lag = array._coupling_columns(
-        _times(coupled[:, :slots] if inverse else steering, amplitudes), lags
-    )
-    if inverse:
-        by_lag = -coupling @ by_lag
-    if signal.response is not None:
-        by_lag = signal.response @ by_lag
-    by_direction = slope.T[:, :, None] * amplitudes[:, None, :]
-    changes = jnp.concatenate([by_direction, by_lag, (_times(seen, axes) * size / energy)[None]])
-    rows = changes.transpose(0, 2, 1).reshape(-1, array.sensors)
+    by_direction = slopes.T[:, :, None] * amplitudes[:, None, :]
+    data = seen @ axes * size / energy
+    changes = jnp.concatenate([by_direction, coupling_changes(amplitudes), data[None]])
+    rows = changes.transpose(0, 2, 1).reshape(-1, len(basis))
     rows = (rows - (rows @ basis.conj()) @ basis.T).reshape(len(changes), -1)
-    rows = jnp.concatenate([rows[:slots], prior.root.T @ rows[slots:-1], rows[-1:]])
     rows = jnp.concatenate([rows.real, rows.imag], axis=1)
     products = 2 * rows[:-1] @ rows.T
     return Linear(residual, products[:, -1], products[:, :-1], amplitudes, vectors)
+
+
+def _linearise_at(
+    signal: Signal, prior: GaussianCoupling, inverse: bool, point: Array, used: Array
+) -> Linear:
+    array, slots = signal.array, len(used)
+    steering, slopes = array._steering(point[:slots])
+    coupling = array._coupling_matrix(prior.mean + prior.root @ point[slots:])
+    if inverse:
+        coupling = jnp.linalg.inv(coupling)
+    mixing = coupling if signal.response is None else signal.response @ coupling
+
+    def coupling_changes(amplitudes: Array) -> Array:
+        waves = steering @ amplitudes
+        if inverse:  # ∂(Z⁻¹) = −Z⁻¹ ∂Z Z⁻¹
+            by_lag = -mixing @ array._coupling_columns(coupling @ waves, len(prior.mean))
+        else:
+            by_lag = array._coupling_columns(waves, len(prior.mean))
+            by_lag = by_lag if signal.response is None else signal.response @ by_lag
+        return jnp.tensordot(prior.root.T, by_lag, 1)
+
+    both = mixing @ jnp.concatenate([steering, slopes], axis=1)
+    return linearise(signal, both[:, :slots], both[:, slots:], used, coupling_changes)
 
 
 class _Loop(NamedTuple):
@@ -160,7 +176,7 @@ def maximise(
 
     def iterate(loop: _Loop) -> _Loop:
         trial = jnp.clip(loop.point + loop.length * loop.step, low, high)
-        linear = linearise(signal, prior, inverse, trial, used)
+        linear = _linearise_at(signal, prior, inverse, trial, used)
         before = cost(loop.linear.residual, loop.point, loop.variance)
         better = cost(linear.residual, trial, loop.variance) < before
         point, linear = jax.tree.map(
@@ -224,7 +240,7 @@ def maximise(
 def _free_step(covariance: Array, descent: Array, pinned: Array) -> Array:
     """Return the Newton step, given that the pinned directions stay where they are."""
     slots = len(pinned)
-    step = _times(covariance, descent)
+    step = covariance @ descent
 
     def hold() -> Array:
         block = jnp.where(pinned[:, None] & pinned, covariance[:slots, :slots], jnp.eye(slots))
@@ -232,7 +248,3 @@ def _free_step(covariance: Array, descent: Array, pinned: Array) -> Array:
         return step - covariance[:, :slots] @ push
 
     return jax.lax.cond(pinned.any(), hold, lambda: step)
-
-
-def _times(left: Array, right: Array) -> Array:
-    return left @ right

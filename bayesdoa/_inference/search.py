@@ -146,11 +146,14 @@ class Search:
             )
         return self._direction_priors[sources]
 
+    def slots(self, sources: int) -> int:
+        """Round a count up to one of few sizes, so that most counts share a compilation."""
+        return min(4 * math.ceil(sources / 4), self.problem.array.sensors)
+
     def fit(self, rival: Rival, directions: Floats, terms: Complexes | None = None) -> Candidate:
         """Climb from these directions, and from these coupling terms or the prior's mean."""
         sources, prior = len(directions), self.prior(len(directions))
-        # Slots come in few sizes, so that most counts of sources share a compilation.
-        slots = min(4 * math.ceil(sources / 4), self.problem.array.sensors)
+        slots = self.slots(sources)
         table = np.repeat([[0.0], [-1.0], [1.0], [0.0], [1.0]], slots, axis=1)
         table[:, :sources] = np.ones(sources), *prior[:4]
         start = np.zeros(slots + rival.root.shape[1])

@@ -107,7 +107,7 @@ def complex_normal(mean: Any, covariance: Complex[Array, "n n"]) -> dist.Multiva
 
 def stack(columns: Complex[Array, "n snapshots"]) -> Float[Array, "snapshots 2*n"]:
     """Lay each complex column out as one real row: its real parts, then its imaginary parts."""
-    return jnp.concatenate([columns.real, columns.imag]).T
+    return jnp.swapaxes(jnp.concatenate([columns.real, columns.imag], axis=-2), -1, -2)
 
 
 def unstack(rows: Float[Array, "snapshots 2*n"]) -> Complex[Array, "n snapshots"]:

@@ -1,0 +1,93 @@
+"""``bayesdoa simulate``."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from bayesdoa._errors import InputError
+from bayesdoa._files import atomic, check_writable
+
+if TYPE_CHECKING:
+    from bayesdoa._simulate import Scene
+
+FORMAT_VERSION = 1
+_SUFFIXES = (".npz", ".mat", ".npy", ".csv")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "What is not given follows the scene of Chen et al. (2018)."
+    add = parser.add_argument
+    add("output", help=".npz or .mat, which hold the spacing and the truth too; or .npy or .csv")
+    add("--sensors", type=int, metavar="N", help="default: 20")
+    add("--spacing", type=float, metavar="D", help="in wavelengths (default: 0.5)")
+    add("--directions", type=float, nargs="*", metavar="DEG", help="none gives noise alone")
+    add("--snapshots", type=int, default=100, metavar="M", help="default: 100")
+    add("--snr", type=float, default=20.0, metavar="DB", help="default: 20; inf adds no noise")
+    add("--signals", choices=("paper", "gaussian"), help="the paper's have a common mean")
+    add("--correlation", type=complex, metavar="RHO", help="between sources; implies gaussian")
+    add("--seed", type=int, default=0, help="default: 0")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--coupling", type=float, default=-8.0, metavar="DB", help="the paper's law (default: -8)")
+    add("--no-coupling", action="store_true", help="a perfect array")
+    add("--dipoles", metavar="NAME", help="n20_d050, n12_d030, n8_d050, n8_d035 or n5_d040")
+
+
+def run(args: argparse.Namespace) -> None:
+    suffix = check_writable(args.output).suffix
+    if suffix not in _SUFFIXES:
+        raise InputError(f"Cannot write {args.output}. End its name in {', '.join(_SUFFIXES)}.")
+    scene = _scene(args)
+    with atomic(args.output) as scratch:
+        _write(scene, scratch)
+    print(f"{args.output}: {scene}")
+
+
+def _scene(args: argparse.Namespace) -> Scene:
+    from bayesdoa._array import ULA
+    from bayesdoa._simulate import PAPER_DIRECTIONS, dipole_scene, simulate
+
+    gaussian = args.correlation is not None or args.dipoles is not None
+    settings: dict[str, Any] = {
+        "snapshots": args.snapshots,
+        "snr_db": args.snr,
+        "signals": args.signals or ("gaussian" if gaussian else "paper"),
+        "correlation": args.correlation or 0.0,
+        "seed": args.seed,
+    }
+    if args.directions is not None:
+        settings["directions"] = args.directions
+    if args.dipoles is not None:
+        if args.sensors is not None or args.spacing is not None:
+            raise InputError("--dipoles fixes the array. Leave out --sensors and --spacing.")
+        return dipole_scene(args.dipoles, **settings)
+    array = ULA(
+        20 if args.sensors is None else args.sensors, 0.5 if args.spacing is None else args.spacing
+    )
+    settings.setdefault("directions", PAPER_DIRECTIONS)
+    return simulate(array, coupling_db=None if args.no_coupling else args.coupling, **settings)
+
+
+def _write(scene: Scene, path: Path) -> None:
+    import numpy as np
+
+    content: dict[str, Any] = {
+        "y": scene.y,
+        "spacing": scene.array.spacing,
+        "directions_deg": scene.directions,
+        "noise_variance": scene.noise_variance,
+        "format_version": FORMAT_VERSION,
+    }
+    if scene.coupling is not None:
+        content["coupling"] = scene.coupling
+    if path.suffix == ".npz":
+        np.savez(path, **content)
+    elif path.suffix == ".mat":
+        from scipy.io import savemat
+
+        savemat(path, content)
+    elif path.suffix == ".npy":
+        np.save(path, scene.y)
+    else:
+        np.savetxt(path, scene.y.T, fmt=["%.17g%+.17gj"] * scene.array.sensors, delimiter=",")

@@ -1,0 +1,124 @@
+"""``bayesdoa track``."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from bayesdoa._cli import common, reading
+from bayesdoa._errors import InputError
+
+if TYPE_CHECKING:
+    from bayesdoa._studies.track import TrackedFrame
+
+_COLUMNS = (
+    "frame",
+    "start",
+    "time_s",
+    "source",
+    "direction_deg",
+    "low95_deg",
+    "high95_deg",
+    "power",
+    "converged",
+    "warnings",
+    "error",
+    "angle_convention",
+)
+_SHORT_CONVENTION = "broadside exp(+j)"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", nargs="+", help="the recording: one file, or one for each channel")
+    add = parser.add_argument_group("frames").add_argument
+    add("--frame", type=int, metavar="SAMPLES", help="their length (default: KrakenSDR's own)")
+    add("--hop", type=int, metavar="SAMPLES", help="from one start to the next (default: --frame)")
+    reading.add_arguments(parser)
+    common.add_inference_arguments(parser)
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="stream JSON Lines, not CSV")
+    add("--plot", metavar="OUT.png", help="draw bearing against time")
+
+
+def run(args: argparse.Namespace) -> None:
+    from tqdm import tqdm
+
+    from bayesdoa._studies.track import plot_track, track
+
+    common.check_plot(args.plot)
+    recording = reading.load(args, args.file)
+    frames = track(recording, frame=args.frame, hop=args.hop, **common.inference_options(args))
+    table = csv.DictWriter(sys.stdout, _COLUMNS, lineterminator="\n")
+    if not args.json:
+        table.writeheader()
+    kept, good, warned = [], 0, 0
+    for frame in frames:
+        with tqdm.external_write_mode():
+            if args.json:
+                common.print_json(_record(frame))
+            else:
+                table.writerows(_rows(frame))
+                sys.stdout.flush()
+            if frame.error is not None:
+                common.print_warnings([f"frame {frame.index} is bad: {frame.error}"])
+            elif not warned:
+                common.print_warnings(f"frame {frame.index}: {text}" for text in frame.warnings)
+        good += frame.fit is not None
+        warned += frame.fit is not None and bool(frame.warnings)
+        if args.plot is not None:
+            kept.append(_light(frame))
+    if not good:
+        raise InputError("No frame could be used. The reasons are above.")
+    if warned > 1:
+        common.print_warnings([f"{warned - 1} more frame(s) have warnings, given in their rows."])
+    common.save_plot(args.plot, lambda ax: plot_track(kept, ax))
+
+
+def _light(frame: TrackedFrame) -> TrackedFrame:
+    """Drop what the plot does not need, so that a long capture stays small."""
+    if frame.fit is None:
+        return frame
+    fit = replace(frame.fit, spectrum=None, coupling=None, history=None, _posterior=None)
+    return replace(frame, fit=fit)
+
+
+def _place(frame: TrackedFrame) -> dict[str, Any]:
+    return {"frame": frame.index, "start": frame.start, "time_s": frame.time, "error": frame.error}
+
+
+def _record(frame: TrackedFrame) -> dict[str, Any]:
+    from bayesdoa._fit import JSON_VERSION
+
+    failed = {
+        "format_version": JSON_VERSION,
+        "directions_deg": None,
+        "intervals_deg": None,
+        "converged": False,
+    }
+    fields = failed if frame.fit is None else frame.fit.to_dict()
+    return _place(frame) | fields | {"warnings": frame.warnings}
+
+
+def _rows(frame: TrackedFrame) -> Iterator[dict[str, Any]]:
+    """Yield a row for each source, or one row for a frame that has none."""
+    fit = frame.fit
+    row = _place(frame) | {
+        "converged": str(fit is not None and fit.converged).lower(),
+        "warnings": " ".join(frame.warnings),
+        "angle_convention": _SHORT_CONVENTION,
+    }
+    if fit is None or not fit.directions.size:
+        yield row
+        return
+    interval = fit.interval()
+    for source, direction in enumerate(fit.directions):
+        own = {"source": source, "direction_deg": f"{direction:.5f}"}
+        if interval is not None:
+            own["low95_deg"], own["high95_deg"] = (f"{end:.5f}" for end in interval[source])
+        if fit.powers is not None:
+            own["power"] = f"{fit.powers[source]:.6g}"
+        yield row | own
