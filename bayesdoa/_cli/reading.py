@@ -1,0 +1,46 @@
+"""The options that say how to read a recording."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from bayesdoa._recording import Recording
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each keyword of `bayesdoa.load`."""
+    add = parser.add_argument_group("geometry (where the file does not give it)").add_argument
+    add("--spacing", type=float, metavar="D", help="between the sensors in use, in wavelengths")
+    add("--spacing-metres", type=float, metavar="M", help="the same in metres, with a frequency")
+    add("--frequency", type=float, metavar="HZ", help="of the signal, as in 433.92e6")
+    add("--sensors", type=int, metavar="N", help="how many channels the file has")
+
+    add = parser.add_argument_group("selection").add_argument
+    add("--channels", metavar="LIST", help="those to use, in order along the line: 0-3 or 2,0,1")
+    add("--flip", action="store_true", help="conjugate the data, which mirrors the angles")
+    add("--start", type=int, metavar="SAMPLE", help="the first sample to use, counted from 0")
+    add("--stop", type=int, metavar="SAMPLE", help="the sample to stop before")
+
+    add = parser.add_argument_group("layout (where the file leaves it open)").add_argument
+    add("--variable", metavar="NAME", help="the array to read from .npz, .mat or HDF5")
+    add("--sensor-axis", type=int, metavar="AXIS", help="0 if rows are sensors, 1 if columns are")
+    add(
+        "--iq",
+        metavar="LAYOUT",
+        help="real columns as I and Q: pairs, halves, row-pairs, row-halves",
+    )
+    add("--decimal", metavar="MARK", help="in text: point or comma")
+    add("--raw", metavar="TYPE", help="raw IQ samples: cf32, cf64, ci16, ci8 or cu8")
+    add("--sample-rate", type=float, metavar="HZ", help="puts times on frames")
+    add("--covariance", type=int, metavar="SNAPSHOTS", help="the file is a covariance of this many")
+
+
+def load(args: argparse.Namespace, paths: Sequence[str]) -> Recording:
+    """Open the files as the parsed options say."""
+    from bayesdoa._io import open_recording
+    from bayesdoa._io.options import NAMES, Options
+
+    return open_recording(paths, Options.checked(**{name: getattr(args, name) for name in NAMES}))

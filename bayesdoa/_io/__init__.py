@@ -1,0 +1,170 @@
+"""`load`: open a recording in any format. Each reader is imported only when it is needed."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+
+from bayesdoa._array import ULA
+from bayesdoa._errors import InputError
+from bayesdoa._files import PathLike
+from bayesdoa._io import geometry
+from bayesdoa._io.detect import DESCRIPTIONS, detect
+from bayesdoa._io.options import Options, with_keywords
+from bayesdoa._io.stack import natural_order, stack
+from bayesdoa._recording import Recording, cut
+from bayesdoa._source import Segment, Source
+
+_TABLE = {"sensor_axis", "iq", "covariance"}
+# For each format: the module whose read_<format> opens it, and the layout options that it takes.
+_READERS: dict[str, tuple[str, set[str]]] = {
+    "npy": ("npy", _TABLE),
+    "npz": ("npy", _TABLE | {"variable"}),
+    "mat": ("matlab", _TABLE | {"variable"}),
+    "hdf5": ("hdf5", _TABLE | {"variable"}),
+    "text": ("text", _TABLE | {"variable", "decimal"}),
+    "raw": ("raw", {"raw"}),
+    "sigmf": ("sigmf", set()),
+    "kraken": ("kraken", set()),
+}
+_LAYOUT = {name for _, names in _READERS.values() for name in names}
+
+
+def load(
+    path: PathLike | Sequence[PathLike],
+    *,
+    spacing: float | None = None,
+    spacing_metres: float | None = None,
+    frequency: float | None = None,
+    sensors: int | None = None,
+    channels: Sequence[int] | str | None = None,
+    flip: bool = False,
+    start: int | None = None,
+    stop: int | None = None,
+    sample_rate: float | None = None,
+    variable: str | None = None,
+    sensor_axis: int | None = None,
+    iq: str | None = None,
+    decimal: str | None = None,
+    raw: str | None = None,
+    covariance: int | None = None,
+) -> Recording:
+    """Open .npy, .npz, MATLAB, HDF5, text, raw IQ, SigMF or KrakenSDR data.
+
+    Args:
+        path: A file; a file for each channel; or KrakenSDR frames, or their folder.
+        spacing: Between neighbouring sensors in use, in wavelengths.
+        spacing_metres: The same in metres, which needs a frequency.
+        frequency: The signal's, in Hz, if the file does not give it.
+        sensors: How many channels the file has. Interleaved raw IQ needs it.
+        channels: Those to use, counted from 0, in their order along the line.
+        flip: Conjugate the data, which changes the sign of every angle.
+        start: The first sample to use, counted from 0.
+        stop: The sample to stop before.
+        sample_rate: In Hz, if the file does not give it. It puts times on frames.
+        variable: The array to read, from a file that holds several.
+        sensor_axis: 0 if each row is a sensor, 1 if each column is.
+        iq: Where I and Q are in a real table: "pairs" or "halves" of the columns, or
+            "row-pairs" or "row-halves".
+        decimal: The decimal mark of a text file, "point" or "comma".
+        raw: The sample type of raw IQ: "cf32", "cf64", "ci16", "ci8" or "cu8".
+        covariance: The file holds a covariance matrix that averages this many snapshots.
+    """
+    given = {name: value for name, value in locals().items() if name != "path"}
+    try:
+        return open_recording(path, Options.checked(**given))
+    except InputError as error:
+        error.args = (with_keywords(str(error)),)
+        raise
+
+
+def open_recording(path: PathLike | Sequence[PathLike], options: Options) -> Recording:
+    """Do the work of `load`, with messages that name the command's flags only."""
+    source = _read(_paths(path), options)
+    rate = source.sample_rate or options.sample_rate
+    if rate and not math.isclose(rate, options.sample_rate or rate, rel_tol=1e-6):
+        raise InputError(
+            f"{source.name} has a sample rate of {rate:g} Hz, which conflicts with the "
+            f"{options.sample_rate:g} Hz given. Leave --sample-rate out."
+        )
+    segments = _stretch(source, options, rate)
+    channels, spacing, warnings = geometry.resolve(source, segments, options)
+    return Recording(
+        None if spacing is None else ULA(len(channels), spacing),
+        rate,
+        source,
+        channels,
+        segments,
+        options.flip,
+        options.covariance,
+        [*source.warnings, *warnings],
+    )
+
+
+def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
+    try:
+        paths = [Path(p) for p in ([given] if isinstance(given, str | os.PathLike) else given)]
+    except TypeError:
+        raise InputError(
+            f"load takes a path or a list of paths, not {type(given).__name__}. Samples that are "
+            "in memory go straight to bd.estimate."
+        ) from None
+    if not paths:
+        raise InputError("The list of files is empty. Give at least one.")
+    if len(paths) == 1 and paths[0].is_dir():
+        return sorted(paths[0].glob("*.iqf"), key=natural_order) or paths
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise InputError("The same file is given twice. List each once.")
+    return paths
+
+
+def _read(paths: list[Path], options: Options) -> Source:
+    if len(paths) > 1 and all(path.suffix.lower() == ".iqf" for path in paths):
+        kind = "kraken"  # A damaged frame among others is a bad frame, not a bad recording.
+    else:
+        kind, *others = dict.fromkeys(detect(path, options.raw) for path in paths)
+        if others:
+            raise InputError(
+                f"The files mix {DESCRIPTIONS[kind]} with {DESCRIPTIONS[others[0]]}. Give files "
+                "of one format."
+            )
+    module, takes = _READERS[kind]
+    options.refuse(sorted(_LAYOUT - takes), DESCRIPTIONS[kind])
+    read = getattr(import_module(f"{__name__}.{module}"), f"read_{kind}")
+    if kind in ("sigmf", "kraken"):
+        return read(paths, options)
+    if len(paths) == 1:
+        return read(paths[0], options, one_channel=False)
+    options.refuse(["sensor_axis", "covariance"], "one file for each channel")
+    source = stack([read(path, options, one_channel=True) for path in paths])
+    if paths == sorted(paths) != sorted(paths, key=natural_order) and options.channels is None:
+        note = (
+            "The files are in alphabetical order, as a wildcard gives them, so 10 comes before 2. "
+            "List them in their order along the line."
+        )
+        return replace(source, warnings=[*source.warnings, note])
+    return source
+
+
+def _stretch(source: Source, options: Options, rate: float | None) -> Sequence[Segment]:
+    if source.ragged_end and options.stop is None:
+        salvage = f" To use the samples that are whole, pass --stop {source.length}."
+        raise InputError(source.ragged_end + salvage * (source.length > 0))
+    segments = source.segments or [Segment(0, source.length)]
+    if options.start is not None or options.stop is not None:
+        start, stop = options.start or 0, options.stop or source.length
+        if not start < stop <= source.length:
+            raise InputError(
+                f"{source.name} has {source.length} samples, so it has no stretch from {start} to "
+                f"{stop}. Correct --start or --stop."
+            )
+        segments = cut(segments, start, stop, rate)
+    if not any(s.stop > s.start and not s.skip and not s.damage for s in segments):
+        damage = next((s.damage for s in segments if s.damage), None)
+        reasons = "; ".join(dict.fromkeys(s.skip or "it is empty" for s in segments))
+        raise InputError(damage or f"{source.name} has no samples to use: {reasons}. Record more.")
+    return segments

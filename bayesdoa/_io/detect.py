@@ -1,0 +1,140 @@
+"""Tell a file's format from its content, and check that against its name."""
+
+import codecs
+import stat
+from pathlib import Path
+
+from bayesdoa._errors import InputError
+
+KRAKEN_SYNC = (0x2BF7B95A).to_bytes(4, "little")
+
+RAW_SUFFIXES = {
+    suffix: kind
+    for kind, suffixes in {
+        "cf32": (".cf32", ".fc32", ".cfile"),
+        "cf64": (".cf64", ".fc64"),
+        "ci16": (".ci16", ".cs16", ".sc16"),
+        "ci8": (".ci8", ".cs8", ".sc8"),
+        "cu8": (".cu8",),
+    }.items()
+    for suffix in suffixes
+}
+DESCRIPTIONS = {
+    "npy": "a NumPy .npy file",
+    "npz": "a NumPy .npz or other zip file",
+    "mat": "a MATLAB file",
+    "hdf5": "an HDF5 file",
+    "text": "text",
+    "raw": "raw IQ",
+    "sigmf": "SigMF",
+    "kraken": "a KrakenSDR frame",
+}
+_SUFFIXES = {
+    ".npy": "npy",
+    ".npz": "npz",
+    ".mat": "mat",
+    ".iqf": "kraken",
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5"),
+    **dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
+    **dict.fromkeys(RAW_SUFFIXES, "raw"),
+}
+_SIGMF_ENDINGS = tuple(
+    f".sigmf{ending}" for ending in ("", "-meta", "-data", "-collection", ".gz", ".xz", ".zip")
+)
+_HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
+_MAGIC = {
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"PK\x05\x06": "npz",
+    b"MATLAB 7.3": "hdf5",
+    b"MATLAB 5.0": "mat",
+    _HDF5_MAGIC: "hdf5",
+    KRAKEN_SYNC: "kraken",
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_HEAD_BYTES = 4096
+
+
+def detect(path: Path, raw: str | None) -> str:
+    """Return a key of `DESCRIPTIONS`. ``raw`` is the sample type, if the caller named one."""
+    head = _head(path)
+    if path.name.lower().endswith(_SIGMF_ENDINGS):
+        return "sigmf"
+    named = "raw" if raw else _SUFFIXES.get(path.suffix.lower())
+    found = _by_content(head)
+    if found is not None and named in (None, found):
+        return found
+    if (named, found) in (("mat", "hdf5"), ("mat", "text")) and (
+        found == "hdf5" or b"# name:" in head
+    ):
+        return str(found)  # MATLAB v7.3, and Octave's default
+    if found is None and (named == "raw" or (named == "mat" and _is_matlab_4(head))):
+        return named
+    if named is None:
+        raise InputError(
+            f"{path} is in no format that is recognised. If it is raw IQ, name the sample type, "
+            "as in --raw cf32."
+        )
+    if found is None:
+        raise InputError(
+            f"{path} is not {DESCRIPTIONS[named]}, whatever its name says: it is mislabelled, "
+            "truncated or damaged. If it is raw IQ, name the sample type, as in --raw cf32."
+        )
+    fix = "Leave --raw out." if raw else "Correct the ending of its name."
+    raise InputError(
+        f"{path} is mislabelled: it is {DESCRIPTIONS[found]}, not {DESCRIPTIONS[named]}. {fix}"
+    )
+
+
+def text_encoding(content: bytes) -> str | None:
+    """Return the encoding of a file that starts so, or None if it is not text."""
+    head = content[:_HEAD_BYTES]
+    marked = [encoding for mark, encoding in _MARKS.items() if head.startswith(mark)]
+    for encoding in (*marked, "utf-8", "utf-16-le", "utf-16-be"):
+        text = head.decode(encoding, errors="replace")
+        # Numbers are ASCII in every code page, so a title that decodes badly does no harm.
+        numeric = sum(map(text.count, "0123456789 \t\r\n.,;"))
+        control = any(chr(code) in text for code in (*range(9), *range(14, 26), *range(27, 32)))
+        mostly_ascii = 2 * len(text.encode("ascii", errors="ignore")) >= len(text.strip("\ufeff"))
+        if not control and mostly_ascii and (numeric or len(text) < 64):
+            return encoding
+    return None
+
+
+def _head(path: Path) -> bytes:
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):
+            raise InputError(f"{path} is a folder, pipe or device. Give the name of a file.")
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    if not head:
+        raise InputError(f"{path} is empty. Check that the recording was saved.")
+    return head
+
+
+def _by_content(head: bytes) -> str | None:
+    for magic, kind in _MAGIC.items():
+        if head.startswith(magic):
+            return kind
+    if any(head.startswith(_HDF5_MAGIC, block) for block in (512, 1024, 2048)):
+        return "hdf5"
+    if (encoding := text_encoding(head)) is None:
+        return None
+    # Quiet 8-bit or 16-bit samples can be printable too, but they do not come in lines.
+    text = head.decode(encoding, errors="replace")
+    return "text" if any(mark in text for mark in "\n\r,; \t") else None
+
+
+def _is_matlab_4(head: bytes) -> bool:
+    """Version 4 has no magic number, only a small type code and a flag for complex data."""
+    return len(head) > 20 and any(
+        int.from_bytes(head[:4], order) < 1053 and int.from_bytes(head[12:16], order) < 2
+        for order in ("little", "big")
+    )

@@ -1,0 +1,112 @@
+"""The options of `load`, checked before any file is opened."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from bayesdoa._errors import MAX_SENSORS, InputError, positive_number, whole_number
+
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "sensor_axis": (0, 1),
+    "iq": ("pairs", "halves", "row-pairs", "row-halves"),
+    "decimal": ("point", "comma"),
+    "raw": ("cf32", "cf64", "ci16", "ci8", "cu8"),
+}
+_WHOLE = {"sensors": (2, MAX_SENSORS), "start": (0,), "stop": (1,), "covariance": (1,)}
+_POSITIVE = ("spacing", "spacing_metres", "frequency", "sample_rate")
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the caller said about a file. `load` describes each field."""
+
+    spacing: float | None = None
+    spacing_metres: float | None = None
+    frequency: float | None = None
+    sensors: int | None = None
+    channels: tuple[int, ...] | None = None
+    flip: bool = False
+    start: int | None = None
+    stop: int | None = None
+    sample_rate: float | None = None
+    variable: str | None = None
+    sensor_axis: int | None = None
+    iq: str | None = None
+    decimal: str | None = None
+    raw: str | None = None
+    covariance: int | None = None
+
+    @staticmethod
+    def checked(**given: Any) -> Options:
+        """Return the options, or refuse one that no file could make sense of."""
+        options = Options(**{k: _checked(k, v) for k, v in given.items() if v is not None})
+        if options.spacing is not None and options.spacing_metres is not None:
+            raise InputError("Give --spacing, in wavelengths, or --spacing-metres, but not both.")
+        if options.covariance is not None:
+            options.refuse(("start", "stop", "sensor_axis", "sample_rate"), "a covariance")
+        return options
+
+    def refuse(self, names: Iterable[str], what: str) -> None:
+        """Refuse options that would have no effect on this input."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"{flag(name)} does not apply to {what}. Leave it out.")
+
+
+NAMES = tuple(field.name for field in fields(Options))
+
+
+def flag(name: str) -> str:
+    """Return the command's spelling of a keyword."""
+    return "--" + name.replace("_", "-")
+
+
+def with_keywords(message: str) -> str:
+    """Add, to a message that names flags, the keywords that they are in Python."""
+    named = [f"{name}=" for name in NAMES if re.search(rf"{flag(name)}(?![\w-])", message)]
+    return f"{message} (In Python: {', '.join(named)}.)" if named else message
+
+
+def _checked(name: str, value: Any) -> Any:
+    if name in _POSITIVE:
+        return positive_number(flag(name), value)
+    if name in _WHOLE:
+        return whole_number(flag(name), value, *_WHOLE[name])
+    if name == "channels":
+        return _channels(value)
+    if name == "flip" and not isinstance(value, bool | np.bool_):
+        raise InputError(f"flip must be True or False, not {value!r}.")
+    if name == "variable" and not isinstance(value, str):
+        raise InputError(f"--variable must be a name, not {value!r}.")
+    if name == "sensor_axis":
+        value = whole_number(flag(name), value, 0)
+    if name in CHOICES and value not in CHOICES[name]:
+        choices = ", ".join(map(str, CHOICES[name]))
+        raise InputError(f"{flag(name)} must be one of {choices}, not {value!r}.")
+    return value
+
+
+def _channels(given: Any) -> tuple[int, ...]:
+    if isinstance(given, str):
+        given = (channel for part in given.split(",") for channel in _run(part))
+    elif not np.iterable(given):
+        raise InputError(f"--channels must be a list such as [0, 1, 2], not {given!r}.")
+    channels = tuple(whole_number("A channel", c, 0) for c in islice(given, MAX_SENSORS + 1))
+    if not 2 <= len(channels) <= MAX_SENSORS:
+        raise InputError(f"--channels must list from 2 to {MAX_SENSORS} channels, as in 0-3.")
+    if len(set(channels)) < len(channels):
+        raise InputError("--channels names a channel twice. List each once.")
+    return channels
+
+
+def _run(text: str) -> range:
+    if not (match := re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", text)):
+        raise InputError(f"--channels cannot hold {text!r}. Write a list such as 0-3 or 2,0,1.")
+    first, last = int(match[1]), int(match[2] or match[1])
+    return range(first, last + 1) if first <= last else range(first, last - 1, -1)
