@@ -15,7 +15,7 @@ from bayesdoa._files import PathLike
 from bayesdoa._io import geometry
 from bayesdoa._io.detect import DESCRIPTIONS, detect
 from bayesdoa._io.options import Options, with_keywords
-from bayesdoa._io.stack import natural_order, stack
+from bayesdoa._io.stack import natural_order, order_warnings, stack
 from bayesdoa._recording import Recording, cut
 from bayesdoa._source import Segment, Source
 
@@ -141,13 +141,7 @@ def _read(paths: list[Path], options: Options) -> Source:
         return read(paths[0], options, one_channel=False)
     options.refuse(["sensor_axis", "covariance"], "one file for each channel")
     source = stack([read(path, options, one_channel=True) for path in paths])
-    if paths == sorted(paths) != sorted(paths, key=natural_order) and options.channels is None:
-        note = (
-            "The files are in alphabetical order, as a wildcard gives them, so 10 comes before 2. "
-            "List them in their order along the line."
-        )
-        return replace(source, warnings=[*source.warnings, note])
-    return source
+    return replace(source, warnings=[*source.warnings, *order_warnings(paths, options)])
 
 
 def _stretch(source: Source, options: Options, rate: float | None) -> Sequence[Segment]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bayesdoa._errors import InputError
+from bayesdoa._io.options import Options
 from bayesdoa._source import Source
 
 
@@ -41,6 +42,16 @@ def stack(sources: Sequence[Source]) -> Source:
         ragged_end=ragged_end,
         warnings=warnings,
     )
+
+
+def order_warnings(paths: Sequence[Path], options: Options) -> list[str]:
+    """Warn if a wildcard seems to have put the channels' files out of order."""
+    if options.channels or not list(paths) == sorted(paths) != sorted(paths, key=natural_order):
+        return []
+    return [
+        "The files are in alphabetical order, as a wildcard gives them, so 10 comes before 2. "
+        "List them in their order along the line."
+    ]
 
 
 def natural_order(path: Path) -> list[str | int]:
