@@ -139,7 +139,9 @@ class Calibration:
         ]
 
     def _response(self) -> NDArray[np.complex128]:
-        matrix = np.eye(self.array.sensors) + 0j if self.coupling is None else self.coupling
+        matrix = (
+            np.eye(self.array.sensors, dtype=complex) if self.coupling is None else self.coupling
+        )
         return matrix if self.gains is None else self.gains[:, None] * matrix
 
     def _apply(self, data: Observations, array: ULA) -> tuple[Observations, NDArray[np.complex128]]:
@@ -174,7 +176,11 @@ class Calibration:
         draws = fit._direction_draws
         if draws is not None:
             draws = fit.directions + (draws - fit.directions) * sd / fit.direction_sd
-        return replace(fit, direction_sd=sd, _direction_draws=draws)
+        fit = replace(fit, direction_sd=sd, _direction_draws=draws)
+        if fit.spectrum is None or fit.spectrum.quantity != "density":
+            return fit
+        density = np.asarray(fit.density(fit.spectrum.angles))
+        return replace(fit, spectrum=fit.spectrum._replace(values=density))
 
 
 def _to_pairs(values: NDArray[np.complex128] | None) -> Any:

@@ -135,7 +135,7 @@ def _generator(seed: Seed) -> np.random.Generator:
 
 
 def _complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
-    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+    return np.asarray(rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2)
 
 
 def _coupling(

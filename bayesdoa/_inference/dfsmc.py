@@ -73,7 +73,7 @@ class DFSMC(Method):
         cells, step = problem.array._grid(problem.sector, model.step)
         if self.history and self.iterations * len(cells) > _MAX_HISTORY:
             raise InputError("The history would not fit in memory. Ask for fewer iterations.")
-        sources, warnings = problem.sources, []
+        sources, warnings = problem.sources, list[str]()
         if sources is None:
             from bayesdoa._inference.refined import count_sources
 
@@ -217,9 +217,8 @@ def _solve(target: Target, settings: DFSMC, active: int) -> _Run:
     loop = jax.lax.while_loop(unfinished, iterate, loop)
     state, count = loop.accepted, loop.iteration
     coupling = em.kind._matrix(target.array, state.terms)
-    received = state.power * (jnp.abs(em.atoms(state)[2]) ** 2).mean(axis=0)
     progress = loop.objectives[count - 1], gain(loop), count, loop.objectives, loop.cells
-    return _Run(state, em.sites(state), coupling, received, *progress)
+    return _Run(state, em.sites(state), coupling, em.received(state), *progress)
 
 
 def _pick(condition: Array, chosen: EMState, otherwise: EMState) -> EMState:

@@ -15,6 +15,7 @@ from jaxtyping import Complex, Float
 
 from bayesdoa._errors import InputError
 from bayesdoa._inference import numerical, sbl
+from bayesdoa._inference.atoms import Atoms
 from bayesdoa._inference.flat import evaluate, initial_point
 from bayesdoa._inference.sbl import Gamma, Moments
 from bayesdoa._inference.target import Target
@@ -39,9 +40,7 @@ class EMState(NamedTuple):
 class Expectation(NamedTuple):
     """The E-step at one state."""
 
-    ideal: sbl.Atoms  # A + B diag ν
     mixing: sbl.Square  # C, times the calibration if there is one
-    atoms: sbl.Atoms  # T
     moments: Moments
     objective: Array
 
@@ -52,10 +51,8 @@ class EM:
     def __init__(self, target: Target, active: int, accelerated: bool) -> None:
         self.target, self.accelerated = target, accelerated
         array, model, priors = target.array, target.model, target.model.priors
-        self.steering, self.slopes = map(
-            jnp.asarray, grid.dictionary(array, target.sector, model.step, model.centred)
-        )
-        cells = self.steering.shape[1]
+        self.atoms = Atoms.of(array, target.sector, model.step, model.centred)
+        cells = len(self.atoms.rate)
         self.active = min(active, cells)
         self.kind = kind = grid.grid_coupling(priors)
         defaults = grid.DEFAULTS
@@ -94,10 +91,10 @@ class EM:
     def initial_state(self) -> EMState:
         """Start from the beamformer's spectrum, with no offsets and no coupling."""
         response, covariance = self.target.response, self.target.data.matrix
-        atoms = self.steering if response is None else response @ self.steering
-        energy = (jnp.abs(atoms) ** 2).sum(axis=0)
-        beam = (atoms.conj() * (covariance @ atoms)).real.sum(axis=0) / energy**2
-        power = beam * len(atoms) / (beam @ energy)
+        response = jnp.eye(len(covariance), dtype=complex) if response is None else response
+        energy = self._energy(response.conj().T @ response, 0.0)
+        beam = jnp.abs(self._energy(response.conj().T @ covariance @ response, 0.0)) / energy**2
+        power = beam * len(covariance) / (beam @ energy)
         terms = jnp.zeros(self.lags, complex)
         state = EMState(jnp.asarray(0.1), power, 0 * power, terms, jnp.ones(self.lags), {})
         values = self.sites(state)
@@ -133,18 +130,18 @@ class EM:
             sites |= evaluate(self.priors[name], at).sites
         return sites
 
-    def atoms(self, state: EMState) -> tuple[sbl.Atoms, sbl.Square, sbl.Atoms]:
-        """Return the first three fields of an `Expectation`."""
-        ideal = self.steering + self.slopes * state.offset
+    def received(self, state: EMState) -> Array:
+        """Return the power that each cell puts on a sensor."""
         mixing = self._mixing(state.terms)
-        return ideal, mixing, mixing @ ideal
+        return state.power * self._energy(mixing.conj().T @ mixing, state.offset) / len(mixing)
 
     def e_step(self, state: EMState) -> Expectation:
         """Return the posterior of X, and the log density of the model with X integrated out."""
-        ideal, mixing, atoms = self.atoms(state)
-        moments = sbl.e_step(atoms, state.power, state.noise_variance, self.target.data)
-        objective = moments.log_likelihood + self._log_prior(state)
-        return Expectation(ideal, mixing, atoms, moments, objective)
+        mixing = self._mixing(state.terms)
+        moments = sbl.e_step(
+            self.atoms, mixing, state.power, state.offset, state.noise_variance, self.target.data
+        )
+        return Expectation(mixing, moments, moments.log_likelihood + self._log_prior(state))
 
     def m_step(self, state: EMState, at: Expectation, couple: Array, shift: Array) -> EMState:
         """Update α and ι; then c and ϑ if ``couple``, and ν if ``shift``."""
@@ -181,7 +178,7 @@ class EM:
         pressed = (jnp.abs(state.offset) >= 0.5) & (beyond >= 0) & (beyond < len(cells))
         pressed &= (state.power > state.power[beyond]) & (state.power > 1e-2 * state.power.max())
         pressed &= "offset" not in self.numerical and "power" not in self.numerical
-        ranked = jax.lax.top_k(jnp.where(pressed, state.power, 0.0), self.active)[1]
+        ranked = sbl.strongest(jnp.where(pressed, state.power, 0.0), self.active)
         here = ranked[turn % jnp.clip(pressed.sum(), 1, self.active)]
         pair, swapped = jnp.array([here, beyond[here]]), jnp.array([beyond[here], here])
         moved = state._replace(
@@ -189,6 +186,9 @@ class EM:
             offset=state.offset.at[pair].set(jnp.array([1, -1]) * state.offset[here]),
         )
         return moved, pressed.any()
+
+    def _energy(self, matrix: sbl.Square, offset: Any) -> Array:
+        return self.atoms.quadratic(matrix[None], offset)[0]
 
     def _mixing(self, terms: Array) -> sbl.Square:
         coupling = self.kind._matrix(self.target.array, terms)
@@ -220,7 +220,7 @@ class EM:
     def _step_noise(self, state: EMState, at: Expectation) -> EMState:
         old, snapshots = state.noise_variance, self.target.data.snapshots
         if self.noise_prior is None:
-            energy, sensors = sbl.residual_energy(old, at.moments), len(at.atoms)
+            energy, sensors = sbl.residual_energy(old, at.moments), len(at.mixing)
             return self._improve(
                 state, "noise_variance", lambda v: -snapshots * (sensors * jnp.log(v) + energy / v)
             )
@@ -244,9 +244,7 @@ class EM:
         return self._improve(state, "power", expected)
 
     def _step_coupling(self, new: EMState, old: EMState, at: Expectation) -> EMState:
-        second, residual = sbl.coupling_moments(
-            at.ideal, at.mixing, old.power, old.noise_variance, at.moments
-        )
+        second, residual = sbl.coupling_moments(old.noise_variance, at.moments)
         weight = self.target.data.snapshots / self.settle(new).noise_variance
         if "terms" in self.numerical:
 
@@ -266,10 +264,11 @@ class EM:
         return new._replace(terms=terms, coupling_precision=precision)
 
     def _step_offset(self, new: EMState, old: EMState, at: Expectation) -> EMState:
-        active = jax.lax.top_k(old.power, self.active)[1]
-        slopes = at.mixing @ self.slopes[:, active]
+        active = sbl.strongest(old.power, self.active)
+        ideal = jnp.concatenate(self.atoms.columns(active, old.offset), axis=1)
+        columns, slopes = jnp.split(at.mixing @ ideal, 2, axis=1)
         curvature, pull = sbl.offset_equations(
-            at.atoms, slopes, old.power, old.noise_variance, at.moments, active
+            columns, slopes, old.power[active], old.noise_variance, at.moments
         )
         if "offset" in self.numerical:
             weight = self.target.data.snapshots / self.settle(new).noise_variance

@@ -84,7 +84,7 @@ class DirectionPrior(NamedTuple):
         return all(np.all(row == row[:1]) for row in self[:4])
 
 
-def direction_prior(prior: Prior | None, sources: int, sector: Sector) -> DirectionPrior:
+def direction_prior(prior: Any, sources: int, sector: Sector) -> DirectionPrior:
     """Return the Gaussian form of a prior on direction, cut to the sector."""
     low, high = (np.full(sources, end) for end in sector)
     mean, precision, exact = np.zeros(sources), np.zeros(sources), True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any, ClassVar
 
 import jax
@@ -38,9 +39,9 @@ def dfsmc_guide(fit: Fit) -> Callable[..., None]:
         points: dict[str, Array] = {}
 
         def point_mass(site: dict[str, Any]) -> Array | None:
-            name = site.get("name")
             if not is_latent(site):
                 return None
+            name = site["name"]
             if name not in values or jnp.shape(values[name]) != site["fn"].shape():
                 raise InputError(
                     f"The fit has no matching value for the site {name}. Give the model the "
@@ -54,7 +55,10 @@ def dfsmc_guide(fit: Fit) -> Callable[..., None]:
         with hidden, handlers.trace() as trace, handlers.substitute(substitute_fn=point_mass):
             draw = grid_model(array, y, **options)
         for name, value in points.items():
-            numpyro.sample(name, dist.Delta(value, event_dim=jnp.ndim(value)))
+            with ExitStack() as plates:
+                for frame in trace[name]["cond_indep_stack"]:
+                    plates.enter_context(numpyro.plate(frame.name, frame.size, dim=frame.dim))
+                numpyro.sample(name, dist.Delta(value, event_dim=trace[name]["fn"].event_dim))
         scale = jnp.sqrt(trace["source_power"]["value"])
         with numpyro.plate("snapshot", y.shape[1]):
             numpyro.sample("signal", _SignalPosterior(draw.factor, scale, draw.noise_variance, y))

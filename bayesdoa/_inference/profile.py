@@ -135,7 +135,7 @@ def _linearise_at(
 
 
 class _Loop(NamedTuple):
-    count: Array
+    iteration: Array
     point: Array
     linear: Linear
     variance: Array
@@ -202,7 +202,7 @@ def maximise(
         spent = (1 - spread * stiffness).sum()
         done = settled & small
         return _Loop(
-            loop.count + 1, point, linear, variance, step, length, spread, log_det, spent, done
+            loop.iteration + 1, point, linear, variance, step, length, spread, log_det, spent, done
         )
 
     unknowns, zero = jnp.zeros_like(start), jnp.zeros(())
@@ -225,7 +225,9 @@ def maximise(
         used.sum(),
         jnp.asarray(False),
     )
-    end = jax.lax.while_loop(lambda loop: ~loop.done & (loop.count < iterations), iterate, first)
+    end = jax.lax.while_loop(
+        lambda loop: ~loop.done & (loop.iteration < iterations), iterate, first
+    )
     log_prior = (jnp.log(stiffness).sum() - end.log_det - precision @ (end.point - mean) ** 2) / 2
     summary = [end.linear.residual, end.variance, free_dimensions(end.spent), log_prior, end.done]
     return Optimum(

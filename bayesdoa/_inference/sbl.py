@@ -12,20 +12,21 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve
 from jaxtyping import Complex, Float, Int
 
 from bayesdoa._array import ULA
+from bayesdoa._inference.atoms import Atoms, Cells
 from bayesdoa._model.coupling import real_form
-from bayesdoa._model.likelihood import inverse_and_log_det
+from bayesdoa._model.likelihood import inverse_and_log_det, product
 from bayesdoa._model.sites import to_complex, to_pairs
 from bayesdoa._observations import Covariance
 
-Atoms = Complex[Array, "sensors cells"]
 Square = Complex[Array, "sensors sensors"]
-Cells = Float[Array, " cells"]
 
 
 class Gamma(NamedTuple):
@@ -40,24 +41,46 @@ class Moments(NamedTuple):
 
     inverse: Square  # S⁻¹
     excess: Square  # D
-    excess_atoms: Atoms  # D T
+    ideal: Square  # K, the prior covariance of the uncoupled signal z = (A + B diag ν) x
+    mixed: Square  # H K
     seen: Cells  # q = diag(Tᴴ S⁻¹ T), so Σ_uu = γ − γ² q
     heard: Cells  # s = diag(Tᴴ S⁻¹ R S⁻¹ T), so the mean of |μ_u|² is γ² s
     log_likelihood: Array
 
 
-def e_step(atoms: Atoms, power: Cells, noise_variance: Array, data: Covariance) -> Moments:
-    """Return the exact posterior of X, and the log likelihood with X integrated out."""
-    sensors = len(atoms)
-    model = (atoms * power) @ atoms.conj().T + noise_variance * jnp.eye(sensors)
-    inverse, log_det = inverse_and_log_det(model)
-    ratio = inverse @ data.matrix
-    excess = ratio @ inverse - inverse
-    both = (jnp.concatenate([inverse, excess]) @ atoms).reshape(2, *atoms.shape)
-    seen, surplus = (atoms.conj() * both).real.sum(axis=1)
+def e_step(
+    atoms: Atoms,
+    mixing: Square | None,
+    power: Cells,
+    offset: Cells,
+    noise_variance: Array,
+    data: Covariance,
+) -> Moments:
+    """Return the exact posterior of X, and the log likelihood with X integrated out.
+
+    ``mixing`` is the matrix H in T = H (A + B diag ν). None is the identity.
+    """
+    ideal = atoms.covariance(power, offset)
+    sensors = len(ideal)
+    mixed = ideal if mixing is None else product(mixing, ideal)
+    signal = ideal if mixing is None else product(mixed, mixing.conj().T)
+    inverse, log_det = inverse_and_log_det(signal + noise_variance * jnp.eye(sensors))
+    ratio = product(inverse, data.matrix)
+    both = jnp.concatenate([inverse, product(ratio, inverse)])
+    excess = both[sensors:] - inverse
+    if mixing is not None:
+        # Each half is Hermitian, so Hᴴ W H is (W H)ᴴ H.
+        halves = product(both, mixing).reshape(2, sensors, sensors)
+        both = product(halves.conj().mT.reshape(-1, sensors), mixing)
+    seen, heard = atoms.quadratic(both.reshape(2, sensors, sensors), offset)
     cost = log_det + jnp.trace(ratio).real + sensors * jnp.log(jnp.pi)
-    heard = jnp.maximum(seen + surplus, 0.0)
-    return Moments(inverse, excess, both[1], seen, heard, -data.snapshots * cost)
+    seen, heard = jnp.maximum(seen, 0.0), jnp.maximum(heard, 0.0)
+    return Moments(inverse, excess, ideal, mixed, seen, heard, -data.snapshots * cost)
+
+
+def strongest(power: Cells, count: int) -> Int[Array, " count"]:
+    """Return the cells of most power. XLA's own top-k sorts doubles, but selects singles."""
+    return jax.lax.top_k(power.astype(jnp.float32), count)[1]
 
 
 def cell_energy(power: Cells, moments: Moments) -> Cells:
@@ -98,21 +121,20 @@ def update_noise_mackay(
 
 
 def offset_equations(
-    atoms: Atoms,
-    slopes: Atoms,
-    power: Cells,
+    columns: Complex[Array, "sensors active"],
+    slopes: Complex[Array, "sensors active"],
+    power: Float[Array, " active"],
     noise_variance: Array,
     moments: Moments,
-    active: Int[Array, " active"],
 ) -> tuple[Float[Array, "active active"], Float[Array, " active"]]:
-    """Return G and g: moving the active offsets by δ adds δᵀGδ − 2gᵀδ to `residual_energy`.
+    """Return G and g: moving some cells' offsets by δ adds δᵀGδ − 2gᵀδ to `residual_energy`.
 
-    ``slopes`` holds ∂T/∂ν for the active cells alone.
+    ``columns`` holds those cells' columns of T, and ``slopes`` their ∂T/∂ν.
     """
-    power, excess_atoms = power[active], moments.excess_atoms[:, active]
-    second = jnp.diag(power) + power[:, None] * (atoms[:, active].conj().T @ excess_atoms) * power
+    excess = moments.excess @ columns
+    second = jnp.diag(power) + power[:, None] * (columns.conj().T @ excess) * power
     curvature = ((slopes.conj().T @ slopes) * second.T).real
-    return curvature, noise_variance * power * (slopes.conj() * excess_atoms).real.sum(axis=0)
+    return curvature, noise_variance * power * (slopes.conj() * excess).real.sum(axis=0)
 
 
 def update_offset(offset: Array, curvature: Array, pull: Array) -> Array:
@@ -132,31 +154,39 @@ def update_offset(offset: Array, curvature: Array, pull: Array) -> Array:
     return jnp.where(loss(joint) <= loss(safe), joint, safe)
 
 
-def coupling_moments(
-    ideal: Atoms, mixing: Square, power: Cells, noise_variance: Array, moments: Moments
-) -> tuple[Square, Square]:
-    """Return E[z zᴴ] and E[(y − T x) zᴴ], for z = (A + B diag ν) x, the uncoupled signal."""
-    prior = (ideal * power) @ ideal.conj().T
-    cross = mixing @ prior
-    excess_cross = moments.excess @ cross
-    return prior + cross.conj().T @ excess_cross, noise_variance * excess_cross
+def coupling_moments(noise_variance: Array, moments: Moments) -> tuple[Square, Square]:
+    """Return E[z zᴴ] and E[(y − T x) zᴴ], for the uncoupled signal z."""
+    cross = product(moments.excess, moments.mixed)
+    return moments.ideal + product(moments.mixed.conj().T, cross), noise_variance * cross
 
 
 def coupling_equations(
     array: ULA, lags: int, second: Square, residual: Square, response: Square | None
 ) -> tuple[Complex[Array, "lags lags"], Complex[Array, " lags"]]:
-    """Return H and h: adding δ to c adds δᴴHδ − 2 Re hᴴδ to `residual_energy`."""
+    """Return J and h: adding δ to c adds δᴴJδ − 2 Re hᴴδ to `residual_energy`.
+
+    With E_l the matrix that has ones on the diagonals ±l, J_lm = tr(E_l FᴴF E_m E[z zᴴ]). That
+    sums a two-dimensional correlation of FᴴF with E[z zᴴ] at the four shifts (±l, ±m).
+    """
+    n = array.sensors
     if response is None:
-        weight = jnp.eye(array.sensors)
+        # With FᴴF = I, each shift is the sum of a stretch of one diagonal of E[z zᴴ].
+        lag, place = np.arange(-n + 1, n)[:, None], np.arange(n)
+        inside = (place + lag >= 0) & (place + lag < n)
+        diagonals = inside * second[place, np.clip(place + lag, 0, n - 1)]
+        running = product(diagonals, np.triu(np.ones((n, n + 1)), 1))
+        a, b = np.meshgrid(*[np.r_[1 : lags + 1, -1 : -lags - 1 : -1]] * 2, indexing="ij")
+        which = np.clip(b - a + n - 1, 0, 2 * n - 2)
+        shifts = running[which, np.minimum(n, n + a)] - running[which, np.maximum(0, a)]
+        shifts = shifts.conj() * (np.abs(b - a) < n)
     else:
-        weight, residual = response.conj().T @ response, response.conj().T @ residual
-    # H_lm = tr(J_l FᴴF J_m E[z zᴴ]), where J_l has ones on the diagonals ±l, sums a
-    # two-dimensional correlation of the two matrices at the four shifts (±l, ±m).
-    size = (2 * array.sensors,) * 2
-    shifts = jnp.fft.ifft2(jnp.fft.fft2(weight, size) * jnp.fft.fft2(second, size).conj())
-    folded = shifts[1 : lags + 1] + shifts[: -lags - 1 : -1]
-    gram = folded[:, 1 : lags + 1] + folded[:, : -lags - 1 : -1]
-    return gram, jnp.zeros(array.sensors, complex).at[array._lags()].add(residual)[1 : lags + 1]
+        residual = response.conj().T @ residual
+        weight, size = response.conj().T @ response, (2 * n, 2 * n)
+        shifts = jnp.fft.ifft2(jnp.fft.fft2(weight, size) * jnp.fft.fft2(second, size).conj())
+        both_signs = np.r_[1 : lags + 1, -1 : -lags - 1 : -1]
+        shifts = shifts[both_signs][:, both_signs]
+    gram = shifts.reshape(2, lags, 2, lags).sum(axis=(0, 2))
+    return gram, jnp.zeros(n, complex).at[array._lags()].add(residual)[1 : lags + 1]
 
 
 def update_coupling(

@@ -216,7 +216,7 @@ def real_form(matrix: Any) -> Any:
     return xp.stack(rows, axis=1).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])
 
 
-def _normal(prior: Prior, shape: tuple[int, ...]) -> tuple[Floats, Floats] | None:
+def _normal(prior: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats] | None:
     """Return the flat means and standard deviations of a Normal prior that fits the shape."""
     if type(prior) is not dist.Normal:
         return None

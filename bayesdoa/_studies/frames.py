@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -71,7 +71,7 @@ def cut_frames(y: Any, length: int | None, hop: int | None, *, whole: bool = Fal
 def given_frames(frames: Iterable[Any]) -> Framing:
     """Take each item as one frame. A generator is consumed only as the frames are."""
     pieces: Iterator[Piece] = map(Piece, frames)
-    return Framing(pieces, len(frames) if hasattr(frames, "__len__") else None, [])
+    return Framing(pieces, len(frames) if isinstance(frames, Sized) else None, [])
 
 
 def _leftover(samples: int) -> list[str]:
