@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesdoa._array import ULA
 from bayesdoa._calibration import Calibration
-from bayesdoa._channels import channel_warnings
+from bayesdoa._channels import channel_warnings, clipping_warnings
 from bayesdoa._errors import MAX_SOURCES, InputError, whole_number
 from bayesdoa._files import PathLike
 from bayesdoa._fit import Fit
@@ -138,11 +138,13 @@ def pose(
 
     calibration = resolve_calibration(calibration)
     warnings: list[str] = []
-    if isinstance(y, Recording):
+    if from_file := isinstance(y, Recording):
         mismatch = [] if calibration is None else calibration._reading_warnings(y)
         y, warnings = y._observed()
         warnings += mismatch
     data, response, known = observe(y, array.sensors), None, None
+    if data.samples is not None and not from_file:
+        warnings += clipping_warnings(data.samples)
     if calibration is not None:
         (data, response), known = calibration._apply(data, array), calibration.coupling
     warnings = [*warnings, *channel_warnings(data, response)]

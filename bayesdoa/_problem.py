@@ -53,3 +53,11 @@ class Method(ABC):
 
     @abstractmethod
     def _run(self, problem: Problem) -> Fit: ...
+
+
+def unsupported_warning(direction: float) -> str:
+    """Word the warning for a source that was asked for but not found."""
+    return (
+        f"The data does not support the source at {direction:.2f}°. Ask for fewer sources, or "
+        "leave the number out."
+    )

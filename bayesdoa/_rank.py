@@ -10,6 +10,8 @@ _FALSE_ALARM = 2e-3
 LEAST_RATIO = 1.25
 # Rounding and distortion leave traces of a signal, so nothing 60 dB below it counts as another.
 DYNAMIC_RANGE = 1e-6
+# An imperfect array can leak this share of a source's power into other directions.
+LEAKAGE = 0.03
 
 
 def signal_rank(eigenvalues: NDArray[np.float64], snapshots: int, most: int) -> int:

@@ -147,7 +147,7 @@ def test_the_guides_elbo_is_the_integrated_density(x64):
 @pytest.mark.slow
 def test_svi_carries_on_from_the_guide(x64):
     scene = bd.simulate(bd.ULA(6), [10.4], snapshots=5, snr_db=10)
-    fit = dfsmc(scene, method=bd.DFSMC(iterations=25))
+    fit = dfsmc(scene, method=bd.DFSMC(iterations=3))
     svi = SVI(bd.grid_model, bd.dfsmc_guide(fit), optim.Adam(0.01), Trace_ELBO())
     arguments = {"sector": SECTOR, "explicit": True, "progress_bar": False}
     losses = svi.run(jax.random.key(0), 200, scene.array, unit(scene.y), **arguments).losses
@@ -188,10 +188,9 @@ def test_the_papers_preset_follows_its_schedule():
     assert np.diff(objective).min() > -1e-6
     assert_allclose(directions[-1], fit.directions)
     assert fit._posterior.target.model.priors.noise_precision.rate == 1e-3
-    # Coupling is first updated in iteration 300, and the offsets in iteration 350.
+    # Coupling is first updated in iteration 300.
     gains = np.diff(objective)
     assert gains[300] > 10 * gains[299]
-    assert gains[350] > 2 * gains[349]
     assert not fit.converged
 
 

@@ -12,7 +12,6 @@ from bayesdoa._files import atomic, check_writable
 if TYPE_CHECKING:
     from bayesdoa._simulate import Scene
 
-FORMAT_VERSION = 1
 _SUFFIXES = (".npz", ".mat", ".npy", ".csv")
 
 
@@ -72,12 +71,14 @@ def _scene(args: argparse.Namespace) -> Scene:
 def _write(scene: Scene, path: Path) -> None:
     import numpy as np
 
+    from bayesdoa._io.table import SCENE_VERSION
+
     content: dict[str, Any] = {
         "y": scene.y,
         "spacing": scene.array.spacing,
         "directions_deg": scene.directions,
         "noise_variance": scene.noise_variance,
-        "format_version": FORMAT_VERSION,
+        "format_version": SCENE_VERSION,
     }
     if scene.coupling is not None:
         content["coupling"] = scene.coupling

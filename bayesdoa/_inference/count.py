@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 from bayesdoa._errors import MAX_SOURCES
 from bayesdoa._inference import profile
 from bayesdoa._inference.search import Candidate, Search, log_evidence
-from bayesdoa._rank import DYNAMIC_RANGE, LEAST_RATIO
+from bayesdoa._rank import DYNAMIC_RANGE, LEAKAGE, LEAST_RATIO
 
 # A source that has no eigenvalue of its own must raise the log evidence by this much.
 _MARGIN = 3.0
 # Of several coherent sources, the first few may not pay for themselves.
 _LOOK_AHEAD = 3
-# An imperfect array leaks this share of a source's power into other directions.
-_LEAKAGE = 0.03
 
 
 def choose_count(search: Search) -> list[Candidate]:
@@ -98,5 +96,5 @@ def _unexplained(search: Search, candidate: Candidate) -> bool:
 def _is_leakage(search: Search, before: Candidate, after: Candidate) -> bool:
     """Tell whether a faint new source only nibbles at a residual that may not be noise."""
     powers = _contributions(search, after)
-    faint = powers.min() < _LEAKAGE * powers.max()
+    faint = powers.min() < LEAKAGE * powers.max()
     return faint and not search.is_exact(after) and after.residual > before.residual / 2

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from bayesdoa._errors import InputError, finite_number, whole_number
 from bayesdoa._fit import Fit, History, Spectrum
@@ -20,7 +21,8 @@ from bayesdoa._jax import double_precision
 from bayesdoa._model import grid
 from bayesdoa._model.coupling import Uncoupled
 from bayesdoa._model.priors import Model, model_for
-from bayesdoa._problem import Method, Problem
+from bayesdoa._problem import Method, Problem, unsupported_warning
+from bayesdoa._rank import LEAKAGE, signal_rank
 
 _WINDOW = 20  # iterations over which the objective's gain is judged
 _HAND_OVER_EVERY = 10
@@ -111,11 +113,8 @@ class DFSMC(Method):
         # Empty cells soak up part of the noise, so 1/α alone would understate it.
         in_sources = np.abs(cells - directions[:, None]).min(axis=0, initial=np.inf) < 2 * step
         noise = float(run.state.noise_variance + run.received[~in_sources].sum())
-        # The power at which a lone source is three standard deviations above the noise.
-        faint = 3 * noise / (problem.array.sensors * np.sqrt(problem.data.snapshots))
         warnings += [
-            f"The data does not support the source at {direction:.2f}°. Ask for fewer sources."
-            for direction in directions[powers < max(faint, 1e-3 * powers.max(initial=0))]
+            unsupported_warning(at) for at in directions[_doubtful(problem, powers, noise)]
         ]
         return problem.result(
             self.name,
@@ -137,6 +136,15 @@ class DFSMC(Method):
 
 class _PaperDFSMC(DFSMC):
     _default_model = Model.paper()
+
+
+def _doubtful(problem: Problem, powers: NDArray[np.float64], noise: float) -> NDArray[np.bool_]:
+    """Mark sources that are lost in the noise, or are faint and have no eigenvalue to show."""
+    sensors, snapshots = problem.array.sensors, problem.data.snapshots
+    eigenvalues = np.linalg.eigvalsh(problem.data.covariance)[::-1]
+    surplus = np.argsort(np.argsort(-powers)) >= signal_rank(eigenvalues, snapshots, sensors - 1)
+    lost = powers < 3 * noise / (sensors * np.sqrt(snapshots))  # three standard deviations
+    return lost | (surplus & (powers < LEAKAGE * powers.max(initial=0)))
 
 
 def _active(sources: int) -> int:

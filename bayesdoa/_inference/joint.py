@@ -87,10 +87,8 @@ def fit_jointly(
     # `free` leaves out half a dimension for each direction, but the normalisation needs them all.
     log_fit -= sum(len(own) / 2 * np.log(v) for own, v in zip(angles, variances, strict=True))
     log_evidence = log_fit - (latent @ latent + log_det) / 2
-    misfit = np.median(variances / noise)
-    return JointFit(
-        latent, np.linalg.inv(hessian), angles, float(log_evidence), float(misfit), converged
-    )
+    misfit, covariance = np.median(variances / noise), np.linalg.inv(hessian).astype(float)
+    return JointFit(latent, covariance, angles, float(log_evidence), float(misfit), converged)
 
 
 def direction_error(
@@ -108,7 +106,7 @@ def direction_error(
 
 def _changes(mixing: Callable[[Floats], Complexes], latent: Floats) -> Complexes:
     nudges = _NUDGE * np.eye(len(latent))
-    return np.array([mixing(latent + d) - mixing(latent - d) for d in nudges]) / (2 * _NUDGE)
+    return np.array([(mixing(latent + d) - mixing(latent - d)) / (2 * _NUDGE) for d in nudges])
 
 
 def _expand(

@@ -17,7 +17,7 @@ from bayesdoa._inference.search import HOPELESS, Candidate, Search, log_evidence
 from bayesdoa._inference.target import Posterior, make_target
 from bayesdoa._jax import double_precision
 from bayesdoa._model.priors import Model, Priors, model_for
-from bayesdoa._problem import Method, Problem
+from bayesdoa._problem import Method, Problem, unsupported_warning
 
 Floats = NDArray[np.float64]
 
@@ -65,8 +65,9 @@ def count_sources(problem: Problem) -> tuple[int, list[str]]:
 
 def _with_count_from_prior(problem: Problem, priors: Priors) -> Problem:
     """A prior with one direction for each source says how many there are."""
-    shape = priors.direction.shape() if isinstance(priors.direction, dist.Distribution) else ()
-    if problem.sources is not None or len(shape) != 1:
+    if problem.sources is not None or not isinstance(priors.direction, dist.Distribution):
+        return problem
+    if len(shape := priors.direction.shape()) != 1:
         return problem
     if shape[0] >= problem.array.sensors:
         raise InputError(
@@ -159,12 +160,8 @@ def _warnings(search: Search, modes: list[list[Candidate]], doubted: Floats, fit
             "more than noise explains. The intervals are widened for it, but a bias may remain. "
             "Check the channel calibration, the spacing and the number of sources."
         )
-    warnings += [
-        f"The data does not support the source at "
-        f"{fit.directions[np.abs(fit.directions - angle).argmin()]:.2f}°. Ask for fewer sources, "
-        "or leave the number out."
-        for angle in doubted
-    ]
+    nearest = (fit.directions[np.abs(fit.directions - angle).argmin()] for angle in doubted)
+    warnings += map(unsupported_warning, nearest)
     for mode in modes[1:3]:
         odds = math.exp(log_evidence(mode) - log_evidence(modes[0]))
         # A source that is not there has rivals everywhere, and has had its warning.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -28,7 +29,7 @@ def sample(name: str, prior: Prior, shape: tuple[int, ...], plate: str | None = 
     """Draw the site ``name``. Its first axis is the plate, where the prior is independent."""
     given = prior if isinstance(prior, dist.Distribution) else prior(shape)
     is_distribution = isinstance(given, dist.Distribution)
-    own_shape = given.shape() if is_distribution else jnp.shape(given)
+    own_shape = given.shape() if is_distribution else np.shape(given)
     event = given.event_shape if is_distribution else ()
     sizes = zip(own_shape[::-1], shape[::-1], strict=False)
     fits = len(own_shape) <= len(shape) and all(own in (1, wanted) for own, wanted in sizes)

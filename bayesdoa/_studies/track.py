@@ -110,7 +110,7 @@ def _follow(
         try:
             data, own = frame.read()
             fit = estimate(data, array, progress=False, **options)
-            warnings += own + fit.warnings
+            warnings = list(dict.fromkeys(warnings + own + fit.warnings))
         except (InputError, np.linalg.LinAlgError) as cause:
             error = str(cause)
         yield TrackedFrame(
