@@ -41,7 +41,8 @@ _HOMES = {
     "_simulate": ["Scene", "dipole_scene", "paper_scene", "simulate"],
     "_studies.calibrate": ["calibrate"],
     "_studies.compare": ["compare"],
-    "_studies.sweep": ["plot_sweep", "sweep"],
+    "_studies.sweep": ["sweep"],
+    "_studies.sweep_table": ["plot_sweep"],
     "_studies.track": ["plot_track", "track"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -105,6 +105,11 @@ class ULA:
         cells = step * np.arange(math.floor(low / step + 0.5), math.ceil(high / step - 0.5) + 1)
         return cells[np.abs(cells) <= 90], step
 
+    def _nearest_alias(self, sines: NDArray[np.float64], sector: Sector) -> NDArray[np.float64]:
+        """Of the sines that share each one's steering vector, return that nearest the sector."""
+        middle = np.sin(np.deg2rad(sector)).mean()
+        return sines + np.round((middle - sines) * self.spacing) / self.spacing
+
     def _aliases(self, direction: float) -> NDArray[np.float64]:
         """Return the other directions, in degrees, that have the same steering vector."""
         reach = math.ceil(2 * self.spacing)

@@ -1,10 +1,13 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all, and run a Python file that the user names."""
 
 import os
+import runpy
 import secrets
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from bayesdoa._errors import InputError
 
@@ -35,3 +38,14 @@ def atomic(path: PathLike) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def run_python(path: PathLike) -> dict[str, Any]:
+    """Run a user's own Python file, and return the names that it defines."""
+    try:
+        return runpy.run_path(str(path))
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        where = f" at line {lines[-1]}" if lines else ""
+        raise InputError(f"{path} failed{where}: {type(error).__name__}: {error}") from error

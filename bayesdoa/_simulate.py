@@ -97,6 +97,11 @@ def simulate(
 
 def paper_scene(*, seed: Seed = 0, sensors: int = 20, **changes: Any) -> Scene:
     """Draw the scene of Chen et al. (2018). Any argument of `simulate` changes it."""
+    return simulate(ULA(sensors, 0.5), seed=seed, **paper_settings(changes))
+
+
+def paper_settings(changes: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of `simulate` for the paper's scene, with these changes."""
     settings: dict[str, Any] = {
         "directions": PAPER_DIRECTIONS,
         "sector": PAPER_SECTOR,
@@ -104,7 +109,7 @@ def paper_scene(*, seed: Seed = 0, sensors: int = 20, **changes: Any) -> Scene:
     }
     if not {"coupling", "response"} & changes.keys():
         settings["coupling_db"] = -8.0
-    return simulate(ULA(sensors, 0.5), seed=seed, **(settings | changes))
+    return settings | changes
 
 
 def dipole_scene(name: str = "n8_d050", *, seed: Seed = 0, **changes: Any) -> Scene:

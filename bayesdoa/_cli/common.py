@@ -37,6 +37,13 @@ def add_method_argument(add: Callable[..., object]) -> None:
     add("--method", choices=METHODS, default="refined", metavar="M", help=listed)
 
 
+def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that say where a sweep runs."""
+    add = parser.add_argument_group("where to run").add_argument
+    add("--workers", type=int, metavar="N", help="local processes (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="a dask.distributed cluster, as tcp://HOST:PORT")
+
+
 def inference_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the parsed inference options as keyword arguments."""
     names = ("sources", "method", "sector", "model", "calibration", "seed")

@@ -90,11 +90,7 @@ class EM:
 
     def initial_state(self) -> EMState:
         """Start from the beamformer's spectrum, with no offsets and no coupling."""
-        response, covariance = self.target.response, self.target.data.matrix
-        response = jnp.eye(len(covariance), dtype=complex) if response is None else response
-        energy = self._energy(response.conj().T @ response, 0.0)
-        beam = jnp.abs(self._energy(response.conj().T @ covariance @ response, 0.0)) / energy**2
-        power = beam * len(covariance) / (beam @ energy)
+        power = sbl.beam_power(self.atoms, self.target.response, self.target.data)
         terms = jnp.zeros(self.lags, complex)
         state = EMState(jnp.asarray(0.1), power, 0 * power, terms, jnp.ones(self.lags), {})
         values = self.sites(state)
@@ -133,7 +129,8 @@ class EM:
     def received(self, state: EMState) -> Array:
         """Return the power that each cell puts on a sensor."""
         mixing = self._mixing(state.terms)
-        return state.power * self._energy(mixing.conj().T @ mixing, state.offset) / len(mixing)
+        energy = self.atoms.quadratic((mixing.conj().T @ mixing)[None], state.offset)[0]
+        return state.power * energy / len(mixing)
 
     def e_step(self, state: EMState) -> Expectation:
         """Return the posterior of X, and the log density of the model with X integrated out."""
@@ -186,9 +183,6 @@ class EM:
             offset=state.offset.at[pair].set(jnp.array([1, -1]) * state.offset[here]),
         )
         return moved, pressed.any()
-
-    def _energy(self, matrix: sbl.Square, offset: Any) -> Array:
-        return self.atoms.quadratic(matrix[None], offset)[0]
 
     def _mixing(self, terms: Array) -> sbl.Square:
         coupling = self.kind._matrix(self.target.array, terms)
@@ -264,11 +258,14 @@ class EM:
         return new._replace(terms=terms, coupling_precision=precision)
 
     def _step_offset(self, new: EMState, old: EMState, at: Expectation) -> EMState:
-        active = sbl.strongest(old.power, self.active)
-        ideal = jnp.concatenate(self.atoms.columns(active, old.offset), axis=1)
-        columns, slopes = jnp.split(at.mixing @ ideal, 2, axis=1)
-        curvature, pull = sbl.offset_equations(
-            columns, slopes, old.power[active], old.noise_variance, at.moments
+        active, curvature, pull = sbl.offset_equations(
+            self.atoms,
+            at.mixing,
+            old.power,
+            old.offset,
+            old.noise_variance,
+            at.moments,
+            self.active,
         )
         if "offset" in self.numerical:
             weight = self.target.data.snapshots / self.settle(new).noise_variance

@@ -78,6 +78,15 @@ def e_step(
     return Moments(inverse, excess, ideal, mixed, seen, heard, -data.snapshots * cost)
 
 
+def beam_power(atoms: Atoms, response: Square | None, data: Covariance) -> Cells:
+    """Return a start for the cells' powers: the beamformer's spectrum, at the data's power."""
+    sensors = len(data.matrix)
+    known = jnp.eye(sensors, dtype=complex) if response is None else response
+    matrices = jnp.stack([known.conj().T @ known, known.conj().T @ data.matrix @ known])
+    energy, beam = jnp.abs(atoms.quadratic(matrices, jnp.zeros(())))
+    return beam / energy**2 * sensors / (beam / energy).sum()
+
+
 def strongest(power: Cells, count: int) -> Int[Array, " count"]:
     """Return the cells of most power. XLA's own top-k sorts doubles, but selects singles."""
     return jax.lax.top_k(power.astype(jnp.float32), count)[1]
@@ -121,20 +130,25 @@ def update_noise_mackay(
 
 
 def offset_equations(
-    columns: Complex[Array, "sensors active"],
-    slopes: Complex[Array, "sensors active"],
-    power: Float[Array, " active"],
+    atoms: Atoms,
+    mixing: Square | None,
+    power: Cells,
+    offset: Cells,
     noise_variance: Array,
     moments: Moments,
-) -> tuple[Float[Array, "active active"], Float[Array, " active"]]:
-    """Return G and g: moving some cells' offsets by δ adds δᵀGδ − 2gᵀδ to `residual_energy`.
+    count: int,
+) -> tuple[Int[Array, " count"], Float[Array, "count count"], Float[Array, " count"]]:
+    """Return the strongest cells, G and g.
 
-    ``columns`` holds those cells' columns of T, and ``slopes`` their ∂T/∂ν.
+    Moving those cells' offsets by δ adds δᵀGδ − 2gᵀδ to `residual_energy`.
     """
+    active = strongest(power, count)
+    both, power = jnp.concatenate(atoms.columns(active, offset), axis=1), power[active]
+    columns, slopes = jnp.split(both if mixing is None else mixing @ both, 2, axis=1)
     excess = moments.excess @ columns
     second = jnp.diag(power) + power[:, None] * (columns.conj().T @ excess) * power
     curvature = ((slopes.conj().T @ slopes) * second.T).real
-    return curvature, noise_variance * power * (slopes.conj() * excess).real.sum(axis=0)
+    return active, curvature, noise_variance * power * (slopes.conj() * excess).real.sum(axis=0)
 
 
 def update_offset(offset: Array, curvature: Array, pull: Array) -> Array:

@@ -91,9 +91,10 @@ def shift_invariant(array: ULA, signal: Complexes, sources: int) -> Iterator[Flo
 def into_sector(array: ULA, sines: Floats, sector: Sector) -> Floats:
     """Return the angles, choosing for each the alias nearest to the middle of the sector."""
     low, high = np.sin(np.deg2rad(sector))
-    turns = np.round(((low + high) / 2 - sines) * array.spacing)
     # At ±90° the direction has no gradient, so a fit could not leave.
-    return np.arcsin(np.clip(sines + turns / array.spacing, max(low, -0.9999), min(high, 0.9999)))
+    return np.arcsin(
+        np.clip(array._nearest_alias(sines, sector), max(low, -0.9999), min(high, 0.9999))
+    )
 
 
 def _energy(columns: Complexes) -> Floats:

@@ -1,0 +1,17 @@
+"""Settings of the classical methods. Pass one as ``method=``, or use its name for the defaults."""
+
+from bayesdoa.baselines._algebraic import ESPRIT, RootMUSIC
+from bayesdoa.baselines._sparse import CSSBL, OGSBI
+from bayesdoa.baselines._spectral import MUSIC, RARE, Bartlett, Capon, SmoothedMUSIC
+
+__all__ = [
+    "CSSBL",
+    "ESPRIT",
+    "MUSIC",
+    "OGSBI",
+    "RARE",
+    "Bartlett",
+    "Capon",
+    "RootMUSIC",
+    "SmoothedMUSIC",
+]
