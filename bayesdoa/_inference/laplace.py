@@ -28,13 +28,12 @@ class Laplace(NamedTuple):
     converged: bool
 
 
-def laplace(target: Target, start: Array | Floats, steps: int = 100) -> Laplace:
-    """Climb from ``start`` by Newton's method with a line search."""
+def laplace(target: Target, start: Array | Floats, steps: int = 30) -> Laplace:
+    """Climb from ``start``, with at most ``steps`` Hessians, each of which seeds a `descend`."""
     point = np.asarray(start)
-    still = np.zeros_like(point)
     converged = False
     for _ in range(steps):
-        value, gradient, _ = map(np.asarray, _probe(target, point, still))
+        value, gradient = _slope(target, point)
         hessian = np.stack([_probe(target, point, axis)[2] for axis in np.eye(len(point))])
         if not (np.isfinite(value) and np.isfinite(hessian).all()):
             raise InputError(
@@ -42,20 +41,44 @@ def laplace(target: Target, start: Array | Floats, steps: int = 100) -> Laplace:
                 "the priors have valid parameters, and suit data of unit mean power."
             )
         root = _inverse_root(hessian)
-        whitened = root.T @ gradient
-        gain = whitened @ whitened
-        step = -root @ whitened
-        for size in 0.5 ** np.arange(30):
-            if _probe(target, point + size * step, still)[0] < value - 1e-4 * size * gain:
-                point = point + size * step
-                break
-        else:
-            converged = gain < 1e-2  # Rounding hides any further gain.
-            break
-        if converged := gain < 1e-4:
+        gain = np.sum((root.T @ gradient) ** 2)
+        point, lower = descend(target, point, root)
+        if gain < 1e-3 or lower >= value:
+            converged = gain < 1e-2  # Rounding may hide any further gain.
             break
     log_volume = np.linalg.slogdet(root)[1] + len(point) / 2 * np.log(2 * np.pi)
-    return Laplace(point, root, float(log_volume - value), bool(converged))
+    return Laplace(point, root, float(log_volume - lower), bool(converged))
+
+
+def descend(target: Target, point: Floats, root: Floats) -> tuple[Floats, float]:
+    """Lower the potential by BFGS, preconditioned by ``root``. Return the point and its value."""
+    value, gradient = _slope(target, point)
+    inverse = np.eye(len(point))
+    for _ in range(max(len(point) // 2, 20)):
+        whitened = root.T @ gradient
+        move = -inverse @ whitened
+        gain = -whitened @ move
+        for size in 0.5 ** np.arange(30):
+            trial = point + size * (root @ move)
+            lower, new_gradient = _slope(target, trial)
+            if lower < value - 1e-4 * size * gain and np.isfinite(new_gradient).all():
+                break
+        else:
+            break
+        move, change = size * move, root.T @ (new_gradient - gradient)
+        point, value, gradient = trial, lower, new_gradient
+        if gain < 1e-5:
+            break
+        if (curvature := move @ change) > 0:
+            bent = inverse @ change
+            half = np.outer(move, (1 + change @ bent / curvature) / 2 * move - bent) / curvature
+            inverse += half + half.T
+    return point, value
+
+
+def _slope(target: Target, point: Floats) -> tuple[float, Floats]:
+    value, gradient, _ = _probe(target, point, np.zeros_like(point))
+    return float(value), np.asarray(gradient)
 
 
 @jax.jit

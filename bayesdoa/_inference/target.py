@@ -95,3 +95,4 @@ class Posterior:
     data: Observations
     sites: dict[str, Any]
     seed: int
+    stats: dict[str, Any] = field(default_factory=dict)  # of each draw, by ArviZ's names

@@ -1,0 +1,28 @@
+"""``bayesdoa compare``."""
+
+import argparse
+
+from bayesdoa._cli import common, reading
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "The default model is that of Chen et al. (2018). --model source is quicker."
+    parser.add_argument("file", nargs="+", help="the recording: one file, or one for each channel")
+    reading.add_arguments(parser)
+    common.add_inference_arguments(parser, method=False)
+    output = parser.add_argument_group("output")
+    output.add_argument("--json", action="store_true", help="print JSON, not a table")
+    output.add_argument("--plot", metavar="OUT.png", help="overlay the posteriors")
+
+
+def run(args: argparse.Namespace) -> None:
+    from bayesdoa._studies.compare import compare
+
+    common.check_plot(args.plot)
+    comparison = compare(reading.load(args, args.file), **common.inference_options(args))
+    common.save_plot(args.plot, comparison.plot)
+    if args.json:
+        common.print_json(comparison.to_dict())
+    else:
+        print(comparison._table())
+    common.print_warnings(comparison._warnings())

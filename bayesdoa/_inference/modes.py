@@ -1,0 +1,122 @@
+"""Where SVI and NUTS begin: the fit of EM or `refined`, and the modes of the posterior near it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from bayesdoa._fit import Fit
+from bayesdoa._inference.dfsmc import DFSMC
+from bayesdoa._inference.laplace import Laplace, descend, laplace
+from bayesdoa._inference.refined import Refined
+from bayesdoa._inference.target import Target, point_at, run_at
+from bayesdoa._model import source
+from bayesdoa._model.likelihood import Draw, observe_integrated
+from bayesdoa._model.priors import model_for
+from bayesdoa._problem import Problem
+
+MAX_MODES = 8
+_NEGLIGIBLE = 7.0  # log evidence below the best mode's
+_INSIDE = 0.45  # EM may leave an offset on the edge of its cell, infinitely far from the mode.
+
+
+class Mode(NamedTuple):
+    """A Gaussian fit and, on the grid, the cells that hold the sources there."""
+
+    gaussian: Laplace
+    cells: tuple[int, ...] = ()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _NoiseOnly(Target):
+    """The source model with no source."""
+
+    def __call__(self, snapshots: int | None = None) -> Draw:
+        sensors = self.array.sensors
+        noise_variance = self.model.priors._sample_noise(source.DEFAULTS)
+        draw = Draw(jnp.zeros((sensors, 1), complex), noise_variance, jnp.eye(sensors) + 0j)
+        observe_integrated(draw, self.data if snapshots is None else None, snapshots)
+        return draw
+
+
+def runnable(target: Target) -> Target:
+    """Return the target, or its equivalent if it is a source model with no source."""
+    if target.sources or target.model.form == "grid":
+        return target
+    return _NoiseOnly(*(getattr(target, item.name) for item in fields(target)))
+
+
+def first_fit(method: str, problem: Problem) -> tuple[Fit, Target, list[Mode]]:
+    """Return the point fit of the problem's model, its target, and its modes, the best first."""
+    model = model_for(method, problem.model, ("source", "grid"))
+    on_grid = model.form == "grid"
+    fit = (DFSMC() if on_grid else Refined())._run(replace(problem, model=model))
+    target, sites = runnable(fit._posterior.target), dict(fit._posterior.sites)
+    if on_grid and model.priors.offset is None:
+        sites["offset"] = np.clip(sites["offset"], -_INSIDE, _INSIDE)
+    gaussian = laplace(target, point_at(target, sites))
+    return fit, target, _cell_modes(target, gaussian, fit) if on_grid else [Mode(gaussian)]
+
+
+def _cell_modes(target: Target, first: Laplace, fit: Fit) -> list[Mode]:
+    """Hand each source in turn to the cell that it leans towards, while that gives a real mode."""
+    centres, step = target.array._grid(target.sector, target.model.step)
+    near = np.abs(centres - fit.directions[:, None]) < 1.5 * step
+
+    def mode_of(gaussian: Laplace) -> Mode:
+        power = np.asarray(run_at(target, gaussian.mode).sites["source_power"])
+        return Mode(gaussian, tuple((near * power).argmax(axis=1).tolist()))
+
+    modes = [mode_of(first)]
+    tried = {modes[0].cells}
+    for parent in modes:  # The list grows as modes are found.
+        sites = jax.device_get(run_at(target, parent.gaussian.mode).sites)
+        depth = descend(target, parent.gaussian.mode, parent.gaussian.root)[1]
+        for k, cell in enumerate(parent.cells):
+            other = cell + (1 if sites["offset"][cell] > 0 else -1)
+            cells = (*parent.cells[:k], other, *parent.cells[k + 1 :])
+            if cells in tried or other in parent.cells or not 0 <= other < len(centres):
+                continue
+            if len(modes) == MAX_MODES:
+                break
+            tried.add(cells)
+            start = np.asarray(point_at(target, _handed(sites, cell, other)))
+            # The parent's curvature serves, except in the coordinates of the two cells.
+            root = parent.gaussian.root.copy()
+            moved = np.flatnonzero(np.abs(start - parent.gaussian.mode) > 1e-6)
+            root = np.linalg.cholesky(_loosened(root @ root.T, moved))
+            point, value = descend(target, start, root)
+            if not value < depth + 2 * _NEGLIGIBLE:
+                continue
+            found = mode_of(laplace(target, point))
+            best = max(mode.gaussian.log_evidence for mode in modes)
+            is_new = all(found.cells != mode.cells for mode in modes)
+            if is_new and found.gaussian.log_evidence > best - _NEGLIGIBLE:
+                modes.append(found)
+    modes.sort(key=lambda mode: -mode.gaussian.log_evidence)
+    least = modes[0].gaussian.log_evidence - _NEGLIGIBLE
+    return [mode for mode in modes if mode.gaussian.log_evidence > least]
+
+
+def _handed(sites: dict[str, Any], cell: int, other: int) -> dict[str, Any]:
+    """Exchange two neighbouring cells, with the source just across their border."""
+    order = np.arange(len(sites["offset"]))
+    order[[cell, other]] = other, cell
+    handed = {
+        name: value[order] if value.shape == order.shape and "coupling" not in name else value
+        for name, value in sites.items()
+    }
+    handed["offset"][[cell, other]] = 0.0, _INSIDE * (cell - other)
+    return handed
+
+
+def _loosened(covariance: Any, moved: Any) -> Any:
+    """Make these coordinates independent of the rest, with a middling variance."""
+    covariance[moved] = covariance[:, moved] = 0
+    covariance[moved, moved] = 0.1
+    return covariance + 1e-9 * np.diag(covariance.diagonal())
