@@ -151,12 +151,13 @@ def test_the_sectors_edge_and_aliases_are_flagged():
 
 
 def test_a_rival_of_similar_evidence_is_flagged():
+    # Two equal sources, and room for one.
     vectors = bd.ULA(8).steering([-30, 30])
     covariance = (
         vectors @ vectors.conj().T + np.eye(8) + 0.01 * vectors[:, :1] @ vectors[:, :1].conj().T
     )
     priors = bd.Priors(coupling="none")
-    fit = bd.estimate(bd.Covariance(covariance, 4), bd.ULA(8), sources=1, model=priors)
+    fit = bd.estimate(bd.Covariance(covariance, 30), bd.ULA(8), sources=1, model=priors)
     assert warns(fit, "rival solution")
 
 

@@ -71,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
     )
     common.save_plot(args.plot, lambda ax: plot_sweep(result, ax))
     print(summary_csv(result), end="")
-    for label, messages in zip(result["method"].values, result["exception"].values, strict=True):
+    for label, messages in zip(result["estimator"].values, result["exception"].values, strict=True):
         if raised := [text for text in messages.ravel() if text]:
             common.print_warnings([f"{label} raised on {len(raised)} draw(s), first {raised[0]}"])
 

@@ -155,7 +155,9 @@ class EM:
 
         ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), new, old)
         ahead = ahead._replace(
-            noise_variance=scale(new.noise_variance, old.noise_variance),
+            noise_variance=jnp.maximum(
+                scale(new.noise_variance, old.noise_variance), sbl.LEAST_NOISE
+            ),
             power=scale(new.power, old.power),
             offset=jnp.clip(ahead.offset, -0.5, 0.5),
             coupling_precision=new.coupling_precision,
@@ -220,7 +222,7 @@ class EM:
             )
         update = sbl.update_noise_mackay if self.accelerated else sbl.update_noise
         new = update(old, at.moments, snapshots, self.noise_prior)
-        return state._replace(noise_variance=jnp.maximum(new, _TINY))
+        return state._replace(noise_variance=jnp.maximum(new, sbl.LEAST_NOISE))
 
     def _step_power(self, state: EMState, at: Expectation) -> EMState:
         old, snapshots, moments = state.power, self.target.data.snapshots, at.moments

@@ -22,10 +22,8 @@ def site_values(search: Search, candidate: Candidate) -> dict[str, Any]:
     if candidate.sites is not None:
         return candidate.sites
     array, data = search.problem.array, search.problem.data
-    sensors, sources = candidate.vectors.shape
+    sensors, noise = array.sensors, _noise_variance(search, candidate)
     unmix = np.linalg.pinv(candidate.vectors, 1e-6)
-    explained = np.trace(unmix @ data.covariance @ candidate.vectors).real
-    noise = max(float(sensors - explained) / (sensors - sources), NOISE_FLOOR)
     signal = unmix @ (data.covariance - noise * np.eye(sensors)) @ unmix.conj().T
     values, axes = np.linalg.eigh(signal)
     least = max(noise / (sensors * data.snapshots), 1e-12 * values.max(initial=0))
@@ -46,8 +44,13 @@ def site_values(search: Search, candidate: Candidate) -> dict[str, Any]:
 
 def misfit(search: Search, candidate: Candidate) -> float:
     """Return τ: the residual's variance over the noise variance that the model would fit."""
-    noise = site_values(search, replace(candidate, sites=None))["noise_variance"]
-    return max(candidate.variance / noise, 1.0)
+    return max(candidate.variance / _noise_variance(search, candidate), 1.0)
+
+
+def _noise_variance(search: Search, candidate: Candidate) -> float:
+    sensors, sources = candidate.vectors.shape
+    inside = np.linalg.qr(candidate.vectors)[0].conj().T @ search.factor
+    return max(float(sensors - np.vdot(inside, inside).real) / (sensors - sources), NOISE_FLOOR)
 
 
 def needs_finishing(search: Search, model: Model, sources: int) -> bool:

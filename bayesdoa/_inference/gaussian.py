@@ -78,10 +78,7 @@ class DirectionPrior(NamedTuple):
     mean: Floats
     precision: Floats
     exact: bool
-
-    @property
-    def exchangeable(self) -> bool:
-        return all(np.all(row == row[:1]) for row in self[:4])
+    exchangeable: bool  # the same for every source
 
 
 def direction_prior(prior: Any, sources: int, sector: Sector) -> DirectionPrior:
@@ -114,7 +111,10 @@ def direction_prior(prior: Any, sources: int, sector: Sector) -> DirectionPrior:
                 f"{sector[1]:g}°. Give the prior in degrees, or widen the sector."
             )
     low, high, mean = (np.deg2rad(np.asarray(row, float)) for row in (low, high, mean))
-    return DirectionPrior(low, high, mean, precision * np.rad2deg(1) ** 2, exact)
+    table = np.stack([low, high, mean, precision * np.rad2deg(1) ** 2])
+    return DirectionPrior(
+        table[0], table[1], table[2], table[3], exact, (table == table[:, :1]).all()
+    )
 
 
 def _same_for_all(prior: Prior) -> bool:

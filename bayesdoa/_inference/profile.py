@@ -25,7 +25,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Complex, Float
 
 from bayesdoa._array import ULA
-from bayesdoa._model.likelihood import inverse_and_log_det
+from bayesdoa._model.likelihood import inverse_and_log_det, product
 
 
 class Signal(NamedTuple):
@@ -105,7 +105,7 @@ def linearise(
     data = seen @ axes * size / energy
     changes = jnp.concatenate([by_direction, coupling_changes(amplitudes), data[None]])
     rows = changes.transpose(0, 2, 1).reshape(-1, len(basis))
-    rows = (rows - (rows @ basis.conj()) @ basis.T).reshape(len(changes), -1)
+    rows = (rows - product(product(rows, basis.conj()), basis.T)).reshape(len(changes), -1)
     rows = jnp.concatenate([rows.real, rows.imag], axis=1)
     products = 2 * rows[:-1] @ rows.T
     return Linear(residual, products[:, -1], products[:, :-1], amplitudes, vectors)
@@ -123,12 +123,13 @@ def _linearise_at(
 
     def coupling_changes(amplitudes: Array) -> Array:
         waves = steering @ amplitudes
-        if inverse:  # ∂(Z⁻¹) = −Z⁻¹ ∂Z Z⁻¹
-            by_lag = -mixing @ array._coupling_columns(coupling @ waves, len(prior.mean))
-        else:
-            by_lag = array._coupling_columns(waves, len(prior.mean))
-            by_lag = by_lag if signal.response is None else signal.response @ by_lag
-        return jnp.tensordot(prior.root.T, by_lag, 1)
+        # ∂(Z⁻¹) = −Z⁻¹ ∂Z Z⁻¹
+        waves, outer = (coupling @ waves, -mixing) if inverse else (waves, signal.response)
+        by_lag = array._coupling_columns(waves, len(prior.mean)).mT.reshape(-1, array.sensors)
+        if outer is not None:
+            by_lag = product(by_lag, outer.T)
+        by_latent = product(prior.root.T, by_lag.reshape(len(prior.mean), -1))
+        return by_latent.reshape(-1, slots, array.sensors).mT
 
     both = mixing @ jnp.concatenate([steering, slopes], axis=1)
     return linearise(signal, both[:, :slots], both[:, slots:], used, coupling_changes)

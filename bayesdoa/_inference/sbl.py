@@ -29,6 +29,10 @@ from bayesdoa._observations import Covariance
 Square = Complex[Array, "sensors sensors"]
 
 
+# The updates subtract terms of size 1/σ⁴, which below this noise variance leave only rounding.
+LEAST_NOISE = 1e-6
+
+
 class Gamma(NamedTuple):
     """The shape and rate of a Gamma prior on a precision."""
 

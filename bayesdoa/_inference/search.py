@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtrc
@@ -94,8 +93,8 @@ class Search:
         # Rounding in the residual grows with the number of snapshots.
         self.least_variance = max(self.noise, 1e-13 * data.snapshots * array.sensors)
         numbers = (data.snapshots, rank, self.noise, self.best_gain, self.least_variance)
-        self.signal = jax.device_put(
-            profile.Signal(array, data.covariance, self.problem.response, *map(float, numbers))
+        self.signal = profile.Signal(
+            array, data.covariance, self.problem.response, *map(float, numbers)
         )
 
     def run(self, sources: int, hints: Iterable[Floats] = ()) -> list[Candidate]:

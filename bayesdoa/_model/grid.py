@@ -13,7 +13,7 @@ from jax import Array
 from bayesdoa._array import ULA, Sector
 from bayesdoa._errors import InputError
 from bayesdoa._model.coupling import Coupling
-from bayesdoa._model.likelihood import Draw, check_data, observe_integrated, stack, unstack
+from bayesdoa._model.likelihood import Draw, check_data, observe_integrated, product, stack, unstack
 from bayesdoa._model.priors import Priors, gamma_priors
 from bayesdoa._model.sites import sample
 from bayesdoa._observations import Covariance
@@ -58,7 +58,7 @@ def grid_model(
     kind = grid_coupling(priors)
     coupling = kind._matrix(array, kind._sample_terms(array))
     mixing = coupling if response is None else response @ coupling
-    atoms = mixing @ (steering + slope * offset)  # T
+    atoms = product(mixing, steering + slope * offset)  # T
 
     draw = Draw(atoms * jnp.sqrt(power), noise_variance, coupling)
     if explicit:

@@ -70,9 +70,10 @@ def _cost_and_gradient(factor: Array, noise: Array, covariance: Array) -> tuple[
         ratio = (covariance - seen @ factor.conj().T) / noise  # R S⁻¹
         by_factor = whitened - (seen - whitened @ (factor.conj().T @ seen)) / noise
     else:
-        inverse, log_det = inverse_and_log_det(factor @ factor.conj().T + noise * jnp.eye(sensors))
-        ratio = covariance @ inverse
-        by_factor = (inverse - inverse @ ratio) @ factor
+        signal = product(factor, factor.conj().T)
+        inverse, log_det = inverse_and_log_det(signal + noise * jnp.eye(sensors))
+        ratio = product(covariance, inverse)
+        by_factor = product(inverse - product(inverse, ratio), factor)
     by_noise = (jnp.trace(inverse) - jnp.vdot(inverse, ratio)).real
     return log_det + jnp.trace(ratio).real, by_factor, by_noise, inverse
 

@@ -111,7 +111,7 @@ def directions_table(coupling_db: int, fits: dict[str, Fit], many: xr.Dataset) -
         ["method", "paper", "its e₁", "one draw", "its e₁", f"median e₁ of {trials}", "RMSE"],
     ]
     for label, fit in fits.items():
-        printed, summary = PRINTED[coupling_db].get(label), many.sel(method=label)
+        printed, summary = PRINTED[coupling_db].get(label), many.sel(estimator=label)
         rows.append(
             [
                 label,
@@ -159,7 +159,7 @@ def _error(directions: Any) -> Any:
 
 def _curve_table(curve: xr.Dataset) -> str:
     rows = [["method", *(f"{value:g}" for value in curve[curve.attrs["vary"]].values)]]
-    labels = [*curve["method"].values, "Cramér-Rao bound"]
+    labels = [*curve["estimator"].values, "Cramér-Rao bound"]
     for label, values in zip(labels, [*curve["rmse"].values, curve["bound"].values], strict=True):
         rows.append([label, *(f"{value:.3f}" for value in values)])
     return _markdown(rows)
@@ -170,12 +170,12 @@ def _verdict(curve: xr.Dataset) -> str:
     vary, lines = curve.attrs["vary"], []
     for value in curve[vary].values:
         at = curve.sel({vary: value})
-        best, ours = at.isel(method=int(at["rmse"].values.argmin())), at.sel(method="refined")
+        best, ours = at.isel(estimator=int(at["rmse"].values.argmin())), at.sel(estimator="refined")
         if (gap := ours["rmse"].item() - best["rmse"].item()) > 0:
             tied = gap <= 2 * np.hypot(ours["rmse_se"].item(), best["rmse_se"].item())
             how = "within" if tied else "by more than"
             lines.append(
-                f"At {value:g} dB, {best['method'].item()} leads, {how} 2 standard errors."
+                f"At {value:g} dB, {best['estimator'].item()} leads, {how} 2 standard errors."
             )
     return " ".join(lines) or "refined has the lowest RMSE at every point."
 

@@ -25,8 +25,9 @@ FAILURE_DEG = 1.0
 
 def empty_table(plan: Plan) -> xr.Dataset:
     """Lay out a sweep in which no trial is done."""
+    # "method" cannot name a dimension: it is a keyword of Dataset.sel.
     sizes = {
-        "method": len(plan.methods),
+        "estimator": len(plan.methods),
         plan.vary: len(plan.values),
         "trial": plan.trials,
         "source": len(plan.draw(0, 0).directions),
@@ -43,10 +44,10 @@ def empty_table(plan: Plan) -> xr.Dataset:
         "truth": filled(np.nan, *draw, "source"),
         "sector": filled(np.nan, plan.vary, "end"),
         "draw_bound": filled(np.nan, *draw, "source"),
-        "estimate": filled(np.nan, "method", *draw, "source"),
-        "interval": filled(np.nan, "method", *draw, "source", "end"),
-        "seconds": filled(np.nan, "method", *draw),
-        "exception": filled("", "method", *draw),
+        "estimate": filled(np.nan, "estimator", *draw, "source"),
+        "interval": filled(np.nan, "estimator", *draw, "source", "end"),
+        "seconds": filled(np.nan, "estimator", *draw),
+        "exception": filled("", "estimator", *draw),
     }
     attrs = {
         "format": FORMAT,
@@ -56,7 +57,7 @@ def empty_table(plan: Plan) -> xr.Dataset:
         "settings": plan.fingerprint(),
     }
     return xr.Dataset(
-        variables, {"method": list(plan.methods), plan.vary: list(plan.values)}, attrs
+        variables, {"estimator": list(plan.methods), plan.vary: list(plan.values)}, attrs
     )
 
 
@@ -91,7 +92,7 @@ def summarise(table: xr.Dataset) -> xr.Dataset:
     failed = ~whole[..., 0] | (np.abs(error).max(axis=-1) > FAILURE_DEG)
     held = ((interval[..., 0] <= truth) & (truth <= interval[..., 1])).mean(axis=(-2, -1))
     has_intervals = np.isfinite(interval).any(axis=(-3, -2, -1))
-    curve = ("method", table.attrs["vary"])
+    curve = ("estimator", table.attrs["vary"])
     return table.assign(
         error=((*curve, "trial", "source"), error),
         rmse=(curve, rmse),
@@ -131,7 +132,7 @@ def resume(path: Path, plan: Plan) -> xr.Dataset:
 
 def summary_csv(table: xr.Dataset) -> str:
     """Return the summaries, with a row for each method and point."""
-    frame = table[list(SUMMARIES)].to_dataframe(["method", table.attrs["vary"]])
+    frame = table[list(SUMMARIES)].to_dataframe(["estimator", table.attrs["vary"]])
     return frame.to_csv(float_format="%.6g", lineterminator="\n")
 
 
@@ -141,8 +142,8 @@ def plot_sweep(result: xr.Dataset, ax: Axes | None = None) -> Axes:
 
     ax, vary = axes_or_new(ax, (7.0, 4.2)), result.attrs["vary"]
     result = result.sortby(vary)
-    for index, label in enumerate(result["method"].values):
-        curve = result.sel(method=label)
+    for index, label in enumerate(result["estimator"].values):
+        curve = result.sel(estimator=label)
         ax.errorbar(
             result[vary].values,
             curve["rmse"].values,

@@ -54,9 +54,8 @@ def _loop(atoms: Atoms, response: Any, data: Covariance, settings: _Sparse, movi
             noise = sbl.update_noise(run.noise_variance, moments, data.snapshots, _NOISE_PRIOR)
         else:
             power = sbl.update_power_mackay(run.power, moments, data.snapshots, _FLAT)
-            noise = sbl.update_noise_mackay(
-                run.noise_variance, moments, data.snapshots, _FLAT._replace(rate=1e-6)
-            )
+            noise = sbl.update_noise_mackay(run.noise_variance, moments, data.snapshots, _FLAT)
+        noise = jnp.maximum(noise, sbl.LEAST_NOISE)
         if moving:
             active, *equations = sbl.offset_equations(
                 atoms, response, run.power, run.offset, run.noise_variance, moments, moving
@@ -67,7 +66,8 @@ def _loop(atoms: Atoms, response: Any, data: Covariance, settings: _Sparse, movi
             cells = cells.at[run.iteration].set(jnp.stack([run.power, run.offset]))
             objectives = objectives.at[run.iteration].set(moments.log_likelihood)
         change = jnp.linalg.norm(power - run.power) / jnp.linalg.norm(run.power)
-        change = jnp.maximum(change, jnp.abs(offset - run.offset) @ power / power.sum())
+        # Offsets creep under EM, so they must settle ten times as well.
+        change = jnp.maximum(change, 10 * jnp.abs(offset - run.offset) @ power / power.sum())
         return Run(run.iteration + 1, power, offset, noise, change, objectives, cells)
 
     def unfinished(run: Run) -> Any:
