@@ -55,9 +55,8 @@ def read_sources(target: Target, sites: dict[str, Any]) -> tuple[Floats, Floats]
     power = sites["source_power"]
     if target.model.form == "source":
         order = np.argsort(sites["direction"], axis=-1)
-        return np.take_along_axis(sites["direction"], order, -1), np.take_along_axis(
-            power, order, -1
-        )
+        directions = np.take_along_axis(sites["direction"], order, -1)
+        return directions, np.take_along_axis(power, order, -1)
     cells, step = target.array._grid(target.sector, target.model.step)
     rows = zip(power.reshape(-1, len(cells)), sites["offset"].reshape(-1, len(cells)), strict=True)
     read = np.array([read_directions(cells, step, *row, target.sources) for row in rows])

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from bayesdoa._errors import InputError
 from bayesdoa._fit import Fit
 from bayesdoa._inference.dfsmc import DFSMC
 from bayesdoa._inference.laplace import Laplace, descend, laplace
@@ -20,6 +21,7 @@ from bayesdoa._model.priors import model_for
 from bayesdoa._problem import Problem
 
 MAX_MODES = 8
+_MAX_CELLS = 1000  # Each mode has a dense root, with two rows for each cell.
 _NEGLIGIBLE = 7.0  # log evidence below the best mode's
 _INSIDE = 0.45  # EM may leave an offset on the edge of its cell, infinitely far from the mode.
 
@@ -55,6 +57,11 @@ def first_fit(method: str, problem: Problem) -> tuple[Fit, Target, list[Mode]]:
     """Return the point fit of the problem's model, its target, and its modes, the best first."""
     model = model_for(method, problem.model, ("source", "grid"))
     on_grid = model.form == "grid"
+    if on_grid and (cells := len(problem.array._grid(problem.sector, model.step)[0])) > _MAX_CELLS:
+        raise InputError(
+            f"The grid has {cells} cells, and {method} serves up to {_MAX_CELLS}. Narrow the "
+            "sector, widen the step, or use the source model."
+        )
     fit = (DFSMC() if on_grid else Refined())._run(replace(problem, model=model))
     target, sites = runnable(fit._posterior.target), dict(fit._posterior.sites)
     if on_grid and model.priors.offset is None:

@@ -111,8 +111,8 @@ class NUTS(Method):
 def _faults(diagnostics: dict[str, Any]) -> list[str]:
     """Return the reasons not to trust the draws. A diagnostic that is NaN is one."""
     faults = []
-    rhat = np.max(diagnostics["r_hat"], initial=1.0)
-    ess = np.min(diagnostics["ess_bulk"], initial=np.inf)
+    rhat = np.max([1.0, *diagnostics["r_hat"]])
+    ess = np.min([np.inf, *diagnostics["ess_bulk"]])
     total = diagnostics["chains"] * diagnostics["draws"]
     if not rhat < _MOST_RHAT:
         faults.append(

@@ -98,14 +98,14 @@ class UserGuide:
             guide = factory(model, start)
         if not callable(guide):
             raise InputError(f"The guide function must return a NumPyro guide, not {guide!r}.")
+        missing = _latent(model).keys() - _latent(guide).keys()
+        if missing:
+            raise InputError(f"The guide must sample the site(s) {', '.join(sorted(missing))} too.")
         self._target, self._model, self._guide = target, model, guide
         self._svi = SVI(model, guide, _optimiser(0.0), Trace_ELBO(_PARTICLES))
         self._state = self._svi.init(jax.random.key(seed))
         self._window = jax.jit(partial(_window, self._svi))
         self._params: Any = None
-        missing = _latent(model).keys() - _latent(guide).keys()
-        if missing:
-            raise InputError(f"The guide must sample the site(s) {', '.join(sorted(missing))} too.")
 
     def improve(self, rate: float) -> Floats:
         """Take a window of steps, and return the ELBO at each."""

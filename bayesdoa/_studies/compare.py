@@ -148,20 +148,24 @@ def compare(
     chosen = Model.paper() if model is None else resolve_model(model)
     suits_grid = chosen.priors.direction is None and chosen.priors.correlation is None
     chosen = model_for("compare", chosen, ("grid", "source") if suits_grid else ("source",))
-    shared = {"sector": sector, "calibration": calibration, "seed": seed, "progress": progress}
+    shared: dict[str, Any] = {
+        "sector": sector,
+        "calibration": calibration,
+        "seed": seed,
+        "progress": progress,
+    }
 
     def run(method: Any, model: Model, sources: int | None) -> tuple[Fit, float]:
         start = time.perf_counter()
-        fit = estimate(y, array, method=method, model=model, sources=sources, **shared)  # type: ignore[arg-type]
+        fit = estimate(y, array, method=method, model=model, sources=sources, **shared)
         return fit, time.perf_counter() - start
 
     first, seconds = run("dfsmc" if chosen.form == "grid" else "refined", chosen, sources)
     if not (sources := len(first.directions)):
         raise InputError("There is no source to compare the methods on. Give sources, 1 or more.")
-    coupling = first._posterior.target.model.priors.coupling
     if chosen.form == "source":
         # Left to itself, refined averages over couplings, which the other two cannot.
-        chosen = replace(chosen, priors=replace(chosen.priors, coupling=coupling))
+        chosen = first._posterior.target.model
         first, more = run("refined", chosen, sources)
         seconds += more
     runs = [(first, seconds), *(run(m, chosen, sources) for m in (svi or SVI(), nuts or NUTS()))]
