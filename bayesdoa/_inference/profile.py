@@ -24,6 +24,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Complex, Float
 
+import bayesdoa._jax  # noqa: F401  (lets a ULA be an argument of a jitted function)
 from bayesdoa._array import ULA
 from bayesdoa._model.likelihood import inverse_and_log_det, product
 

@@ -307,9 +307,13 @@ class Search:
 
     def _replacements(self, best: Candidate) -> Iterator[Floats]:
         """Yield the best directions with each source in turn placed anew, given the others."""
-        for index in range(len(best.directions)):
-            keep = np.arange(len(best.directions)) != index
-            yield np.append(best.directions[keep], self.next_source(best, keep)[0])
+        sources = len(best.directions)
+        # Where more signals are present than fitted, the one left out rivals those kept.
+        spare = [self.next_source(best, np.ones(sources, bool))[0]] if self.rank > sources else []
+        for index in range(sources):
+            keep = np.arange(sources) != index
+            for angle in (self.next_source(best, keep)[0], *spare):
+                yield np.append(best.directions[keep], angle)
 
     def _rare_starts(self, sources: int) -> Iterator[Floats]:
         array = self.problem.array

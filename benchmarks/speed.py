@@ -1,0 +1,247 @@
+"""Time and memory, as ratios in one run, with the error beside each time.
+
+    python benchmarks/speed.py [peers] [dense] [command] [growth]
+
+Run it on an idle machine. It needs the `test` extra, and Linux or macOS for the memory figures.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+from common import ROOT, missed, report, rms
+
+import bayesdoa as bd
+
+# Compilation is to be measured, so it must not come from a cache.
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+
+FINE, COARSE = np.arange(-60, 60.005, 0.01), np.arange(-60, 60.5, 1.0)
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def warm(*functions: Callable[[], Any], repeats: int = 7) -> np.ndarray:
+    """Return each function's median time. They take turns, so that all meet the same load."""
+    times = [[seconds(function) for function in functions] for _ in range(repeats + 1)]
+    return np.median(times[1:], axis=0)
+
+
+def peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process, whose peak memory is then its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def ours(method: Any, scene: bd.Scene, **options: Any) -> np.ndarray:
+    options = {"sources": len(scene.directions), "sector": scene.sector} | options
+    return bd.estimate(scene.y, scene.array, method=method, **options).directions
+
+
+def theirs(name: str, grid: np.ndarray, scene: bd.Scene) -> np.ndarray:
+    from doa_py import algorithm, arrays
+
+    array = arrays.UniformLinearArray(20, 0.5)
+    spectrum = np.ravel(getattr(algorithm, name)(scene.y.conj(), 3, array, 3e8, grid))
+    peaks = 1 + np.flatnonzero((spectrum[1:-1] >= spectrum[:-2]) & (spectrum[1:-1] > spectrum[2:]))
+    return np.sort(grid[peaks[np.argsort(-spectrum[peaks])[:3]]])
+
+
+CONTENDERS = {
+    "doa-py music, 0.01°": partial(theirs, "music", FINE),
+    "doa-py l1_svd, 1°": partial(theirs, "l1_svd", COARSE),
+    "refined, count estimated": partial(ours, "refined", sources=None),
+    **{name: partial(ours, name) for name in ("refined", "dfsmc", "music", "rare", "ogsbi")},
+}
+
+
+def first_call(name: str) -> tuple[float, float]:
+    return seconds(partial(CONTENDERS[name], bd.paper_scene())), peak_megabytes()
+
+
+def peers() -> None:
+    cold = {name: alone(first_call, name) for name in CONTENDERS}
+    scenes = [bd.paper_scene(seed=seed) for seed in range(21)]
+    times: dict[str, list[float]] = {name: [] for name in CONTENDERS}
+    errors: dict[str, list[np.ndarray]] = {name: [] for name in CONTENDERS}
+    for scene in scenes:
+        for name, contender in CONTENDERS.items():
+            start = time.perf_counter()
+            errors[name].append(contender(scene) - scene.directions)
+            times[name].append(time.perf_counter() - start)
+    median = {name: np.median(values[1:]) for name, values in times.items()}
+    print(f"{'':<26}{'warm (ms)':>10}{'RMSE (°)':>10}{'first call (s)':>16}{'peak (MB)':>11}")
+    for name, (first, peak) in cold.items():
+        print(
+            f"{name:<26}{1e3 * median[name]:>10.1f}{rms(errors[name]):>10.3f}{first:>16.1f}{peak:>11.0f}"
+        )
+    report("refined / doa-py music", median["refined"] / median["doa-py music, 0.01°"], high=3)
+    report("doa-py l1_svd / dfsmc", median["doa-py l1_svd, 1°"] / median["dfsmc"], low=5)
+
+    scene, frames = scenes[0], 50
+    long = bd.paper_scene(coupling=scene.coupling, snapshots=100 * frames)
+    training = [
+        bd.paper_scene(coupling=scene.coupling, directions=[a, a + 40]).y for a in range(-55, 15, 9)
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        bd.calibrate(training, scene.array).save(path := f"{folder}/calibration.json")
+        options = {"frame": 100, "sector": long.sector, "calibration": path}
+        tracking, music = warm(
+            lambda: list(bd.track(long.y, long.array, **options)),
+            lambda: [theirs("music", FINE, scene) for _ in range(frames)],
+            repeats=3,
+        )
+    note = f"{1e3 * tracking / frames:.1f} ms a frame, count estimated"
+    report("calibrated track, a frame / doa-py music", tracking / music, high=0.5, note=note)
+
+
+def dense() -> None:
+    sys.path.append(str(ROOT / "tests"))
+    from dense import DenseByProducts
+
+    scene, iterations = bd.paper_scene(), 200
+    y = scene.y / np.sqrt(np.mean(np.abs(scene.y) ** 2))
+    paper, half = DenseByProducts(y, 0.5, np.deg2rad(COARSE)), np.deg2rad(0.5)
+
+    def dense_loop() -> None:
+        nu, c, alpha, iota, vartheta = (
+            np.zeros(121),
+            np.eye(20)[0] + 0j,
+            10.0,
+            np.ones(121),
+            np.ones(19),
+        )
+        for iteration in range(iterations):
+            t, mu, sigma = paper.e_step(nu, c, alpha, iota)
+            alpha, iota = paper.alpha(t, mu, sigma, 1.001, 1e-3), paper.iota(mu, sigma, 1.001, 1e-3)
+            if iteration % 2:
+                nu = np.clip(np.linalg.solve(*paper.offset_system(c, mu, sigma)), -half, half)
+            else:
+                c = paper.coupling(nu, mu, sigma, alpha, vartheta)
+                vartheta = paper.vartheta(c, 1.001, 1e-3)
+
+    exact = bd.DFSMC(iterations=iterations, tolerance=0, warmup=0, block=1, accelerated=False)
+
+    def fast_loop(snapshots: int) -> Callable[[], Any]:
+        data = bd.Covariance(y @ y.conj().T / 100, snapshots)
+        return partial(ours, exact, replace(scene, y=data), model=bd.Model.paper())
+
+    slow, fast, many = warm(dense_loop, fast_loop(100), fast_loop(10**6))
+    note = f"{1e3 * slow / iterations:.2f} ms / {1e3 * fast / iterations:.3f} ms an iteration"
+    report("dense EM / ours, c and ν in turn", slow / fast, low=20, note=note)
+    report("our loop at 10⁶ snapshots / at 100", many / fast, high=1.2)
+
+
+def command() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"XDG_CACHE_HOME": folder}
+
+        def python(*words: str) -> Callable[[], Any]:
+            options = {"env": environment, "cwd": folder, "capture_output": True}
+            return partial(subprocess.run, [sys.executable, *words], check=True, **options)
+
+        python("-m", "bayesdoa", "simulate", "scene.npz")()
+        estimate = python("-m", "bayesdoa", "estimate", "scene.npz")
+        report("bayesdoa estimate, first run (s)", seconds(estimate))
+        again, imports, usage = warm(
+            estimate,
+            python("-c", "import jax, numpyro"),
+            python("-m", "bayesdoa", "--help"),
+            repeats=5,
+        )
+    report(
+        "second run / import jax, numpyro",
+        again / imports,
+        high=3,
+        note=f"{again:.2f} s / {imports:.2f} s",
+    )
+    report("bayesdoa --help (s)", usage)
+
+
+def by_size(sensors: int) -> tuple[np.ndarray, np.ndarray, float]:
+    scene = bd.paper_scene(sensors=sensors, directions=[-20, 25], snapshots=400)
+    calls = [partial(ours, method, scene) for method in ("refined", "dfsmc")]
+    return (
+        warm(*calls, repeats=1),
+        np.array([rms(c() - scene.directions) for c in calls]),
+        peak_megabytes(),
+    )
+
+
+def thousand_calls() -> tuple[int, float]:
+    import jax.monitoring
+
+    def calls(seeds: range) -> None:
+        for seed in seeds:
+            ours(
+                "dfsmc" if seed % 10 == 0 else "refined",
+                bd.paper_scene(seed=seed, snapshots=30 + seed),
+            )
+
+    calls(range(1000, 1050))
+    before, events = peak_megabytes(), []
+    jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
+    calls(range(1000))
+    return sum("compile" in name for name in events), peak_megabytes() - before
+
+
+def growth() -> None:
+    def covariance(y: np.ndarray) -> Callable[[], Any]:
+        return lambda: y @ y.conj().T
+
+    short, long = (bd.paper_scene(snapshots=count) for count in (10**4, 10**5))
+    calls = [partial(ours, "refined", scene) for scene in (short, long)]
+    few, many, product = warm(*calls, covariance(long.y), repeats=15)
+    note = f"{1e3 * few:.0f} ms to {1e3 * many:.0f} ms; Y Yᴴ takes {1e3 * product:.0f} ms"
+    report(
+        "10⁴ to 10⁵ snapshots: added time / that of Y Yᴴ",
+        (many - few) / product,
+        high=1.25,
+        note=note,
+    )
+
+    fixed = bd.DFSMC(iterations=300, tolerance=0)
+    coarse, fine = warm(
+        *(partial(ours, fixed, short, model=bd.Model("grid", step=s)) for s in (1, 0.1))
+    )
+    report("dfsmc iteration: 1201 cells / 121 cells", fine / coarse, high=12)
+
+    compilations, added = alone(thousand_calls)
+    report("1000 calls with new data: compilations", compilations, high=0)
+    report("1000 calls with new data: added peak memory (MB)", added, high=10)
+    print(
+        f"{'sensors':>8}{'refined (ms)':>14}{'error (°)':>11}{'dfsmc (ms)':>12}{'error (°)':>11}{'peak (MB)':>11}"
+    )
+    for sensors in (5, 10, 20, 50, 100, 200):
+        (first, second), error, peak = alone(by_size, sensors)
+        print(
+            f"{sensors:>8}{1e3 * first:>14.0f}{error[0]:>11.4f}{1e3 * second:>12.0f}{error[1]:>11.4f}{peak:>11.0f}"
+        )
+    report("200 sensors: peak memory (MB)", peak, high=2000)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (peers, dense, command, growth)}
+    for name in sys.argv[1:] or parts:
+        print(f"\n{name}")
+        parts[name]()
+    sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)
