@@ -1,7 +1,14 @@
-"""What the benchmarks share: the report's lines, and the recordings by other authors."""
+"""What the benchmarks share: the report's lines, timers, and the third-party recordings."""
 
 import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -24,3 +31,26 @@ def report(
 
 def rms(values: object) -> float:
     return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
+
+
+def seconds(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def warm(*functions: Callable[[], Any], repeats: int = 7) -> np.ndarray:
+    """Return each function's median time. They take turns, so that all meet the same load."""
+    times = [[seconds(function) for function in functions] for _ in range(repeats + 1)]
+    return np.median(times[1:], axis=0)
+
+
+def peak_megabytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def alone(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a new process, whose peak memory is then its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

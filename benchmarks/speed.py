@@ -6,20 +6,17 @@ Run it on an idle machine. It needs the `test` extra, and Linux or macOS for the
 """
 
 import os
-import resource
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
-from common import ROOT, missed, report, rms
+from common import ROOT, alone, missed, peak_megabytes, report, rms, seconds, warm
 
 import bayesdoa as bd
 
@@ -27,29 +24,6 @@ import bayesdoa as bd
 os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
 
 FINE, COARSE = np.arange(-60, 60.005, 0.01), np.arange(-60, 60.5, 1.0)
-
-
-def seconds(function: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
-
-
-def warm(*functions: Callable[[], Any], repeats: int = 7) -> np.ndarray:
-    """Return each function's median time. They take turns, so that all meet the same load."""
-    times = [[seconds(function) for function in functions] for _ in range(repeats + 1)]
-    return np.median(times[1:], axis=0)
-
-
-def peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
-
-
-def alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function in a new process, whose peak memory is then its own."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def ours(method: Any, scene: bd.Scene, **options: Any) -> np.ndarray:
@@ -91,9 +65,8 @@ def peers() -> None:
     median = {name: np.median(values[1:]) for name, values in times.items()}
     print(f"{'':<26}{'warm (ms)':>10}{'RMSE (°)':>10}{'first call (s)':>16}{'peak (MB)':>11}")
     for name, (first, peak) in cold.items():
-        print(
-            f"{name:<26}{1e3 * median[name]:>10.1f}{rms(errors[name]):>10.3f}{first:>16.1f}{peak:>11.0f}"
-        )
+        figures = f"{1e3 * median[name]:>10.1f}{rms(errors[name]):>10.3f}"
+        print(f"{name:<26}{figures}{first:>16.1f}{peak:>11.0f}")
     report("refined / doa-py music", median["refined"] / median["doa-py music, 0.01°"], high=3)
     report("doa-py l1_svd / dfsmc", median["doa-py l1_svd, 1°"] / median["dfsmc"], low=5)
 
@@ -228,14 +201,11 @@ def growth() -> None:
     compilations, added = alone(thousand_calls)
     report("1000 calls with new data: compilations", compilations, high=0)
     report("1000 calls with new data: added peak memory (MB)", added, high=10)
-    print(
-        f"{'sensors':>8}{'refined (ms)':>14}{'error (°)':>11}{'dfsmc (ms)':>12}{'error (°)':>11}{'peak (MB)':>11}"
-    )
+    print(f"{'sensors':>8}{'refined (ms, °)':>22}{'dfsmc (ms, °)':>22}{'peak (MB)':>11}")
     for sensors in (5, 10, 20, 50, 100, 200):
-        (first, second), error, peak = alone(by_size, sensors)
-        print(
-            f"{sensors:>8}{1e3 * first:>14.0f}{error[0]:>11.4f}{1e3 * second:>12.0f}{error[1]:>11.4f}{peak:>11.0f}"
-        )
+        times, errors, peak = alone(by_size, sensors)
+        pairs = (f"{1e3 * t:>13.0f}{e:>9.4f}" for t, e in zip(times, errors, strict=True))
+        print(f"{sensors:>8}{''.join(pairs)}{peak:>11.0f}")
     report("200 sensors: peak memory (MB)", peak, high=2000)
 
 

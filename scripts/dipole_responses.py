@@ -21,7 +21,7 @@ MEGAHERTZ = 299.8  # a wavelength of one metre, at NEC-2's speed of light
 
 
 def response(sensors: int, spacing: float) -> np.ndarray:
-    """Return sensors × angles. The wires lie along z, and the array along y."""
+    """Return sensors × angles, at unit power. The wires lie along z, and the array along y."""
     context = nec_context()
     geometry, centre = context.get_geometry(), SEGMENTS // 2 + 1
     for n in range(sensors):
@@ -35,7 +35,8 @@ def response(sensors: int, spacing: float) -> np.ndarray:
         context.ex_card(1, 1, 1, 0, 90.0, float(angle), 0, 0, 0, 0)
         context.xq_card(0)
     currents = [context.get_structure_currents(i).get_current() for i in range(len(ANGLES))]
-    return np.array(currents).T[centre - 1 :: SEGMENTS]
+    loads = np.array(currents).T[centre - 1 :: SEGMENTS]
+    return loads / np.sqrt(np.mean(np.abs(loads) ** 2))
 
 
 def main() -> None:

@@ -67,6 +67,8 @@ def detect(path: Path, raw: str | None) -> str:
         return "sigmf"
     named = "raw" if raw else _SUFFIXES.get(path.suffix.lower())
     found = _by_content(head)
+    if (named, found) == ("raw", "text") and not _mostly_numbers(head):
+        found = None  # Quiet unsigned bytes sit near 127, among the letters.
     if found is not None and named in (None, found):
         return found
     if (named, found) in (("mat", "hdf5"), ("mat", "text")) and (
@@ -130,6 +132,11 @@ def _by_content(head: bytes) -> str | None:
     # Quiet 8-bit or 16-bit samples can be printable too, but they do not come in lines.
     text = head.decode(encoding, errors="replace")
     return "text" if any(mark in text for mark in "\n\r,; \t") else None
+
+
+def _mostly_numbers(head: bytes) -> bool:
+    text = head.decode(text_encoding(head) or "utf-8", errors="replace")
+    return 2 * sum(map(text.count, "0123456789.,;+- \t\r\n")) > len(text)
 
 
 def _is_matlab_4(head: bytes) -> bool:
