@@ -44,10 +44,10 @@ def laplace(target: Target, start: Array | Floats, steps: int = 30) -> Laplace:
         gain = np.sum((root.T @ gradient) ** 2)
         point, lower = descend(target, point, root)
         if gain < 1e-3 or lower >= value:
-            converged = gain < 1e-2  # Rounding may hide any further gain.
+            converged = bool(gain < 1e-2)  # Rounding may hide any further gain.
             break
     log_volume = np.linalg.slogdet(root)[1] + len(point) / 2 * np.log(2 * np.pi)
-    return Laplace(point, root, float(log_volume - lower), bool(converged))
+    return Laplace(point, root, float(log_volume - lower), converged)
 
 
 def descend(target: Target, point: Floats, root: Floats) -> tuple[Floats, float]:

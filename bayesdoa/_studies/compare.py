@@ -65,7 +65,7 @@ class Comparison:
             curves = {name: _marginal(fit, row) for name, fit in self.fits.items()}
             top = max(curve[1].max() for curve in curves.values() if curve is not None)
             for (name, curve), colour in zip(curves.items(), PALETTE, strict=False):
-                label = None if row else name
+                label = "" if row else name
                 if curve is None:
                     at = self.fits[name].directions[row] - centre
                     ax.vlines(at, row, row + 0.9, color=colour, label=label)
