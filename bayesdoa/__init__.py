@@ -16,9 +16,38 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from bayesdoa import baselines as baselines
     from bayesdoa._array import ULA as ULA
+    from bayesdoa._bound import cramer_rao_bound as cramer_rao_bound
+    from bayesdoa._calibration import Calibration as Calibration
     from bayesdoa._errors import InputError as InputError
     from bayesdoa._estimate import estimate as estimate
+    from bayesdoa._fit import Fit as Fit
+    from bayesdoa._inference.dfsmc import DFSMC as DFSMC
+    from bayesdoa._inference.guide import dfsmc_guide as dfsmc_guide
+    from bayesdoa._inference.nuts import NUTS as NUTS
+    from bayesdoa._inference.refined import Refined as Refined
+    from bayesdoa._inference.svi import SVI as SVI
+    from bayesdoa._io import load as load
+    from bayesdoa._model.coupling import Impedance as Impedance
+    from bayesdoa._model.coupling import Toeplitz as Toeplitz
+    from bayesdoa._model.coupling import Uncoupled as Uncoupled
+    from bayesdoa._model.grid import grid_model as grid_model
+    from bayesdoa._model.priors import Model as Model
+    from bayesdoa._model.priors import Priors as Priors
+    from bayesdoa._model.source import source_model as source_model
+    from bayesdoa._observations import Covariance as Covariance
+    from bayesdoa._recording import Recording as Recording
+    from bayesdoa._simulate import Scene as Scene
+    from bayesdoa._simulate import dipole_scene as dipole_scene
+    from bayesdoa._simulate import paper_scene as paper_scene
+    from bayesdoa._simulate import simulate as simulate
+    from bayesdoa._studies.calibrate import calibrate as calibrate
+    from bayesdoa._studies.compare import compare as compare
+    from bayesdoa._studies.sweep import sweep as sweep
+    from bayesdoa._studies.sweep_table import plot_sweep as plot_sweep
+    from bayesdoa._studies.track import plot_track as plot_track
+    from bayesdoa._studies.track import track as track
 
+# Type checkers and editors read the imports above; at run time this table stands in for them.
 _HOMES = {
     "_array": ["ULA"],
     "_bound": ["cramer_rao_bound"],
