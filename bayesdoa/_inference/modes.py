@@ -67,19 +67,38 @@ def first_fit(method: str, problem: Problem) -> tuple[Fit, Target, list[Mode]]:
     if on_grid and model.priors.offset is None:
         sites["offset"] = np.clip(sites["offset"], -_INSIDE, _INSIDE)
     gaussian = laplace(target, point_at(target, sites))
-    return fit, target, _cell_modes(target, gaussian, fit) if on_grid else [Mode(gaussian)]
+    modes = _cell_modes(target, gaussian, fit.directions) if on_grid else [Mode(gaussian)]
+    return fit, target, modes
 
 
-def _cell_modes(target: Target, first: Laplace, fit: Fit) -> list[Mode]:
-    """Hand each source in turn to the cell that it leans towards, while that gives a real mode."""
+def _on_cells(target: Target, gaussian: Laplace, directions: Any) -> Mode:
+    """Name a mode by the strongest cell near each direction."""
     centres, step = target.array._grid(target.sector, target.model.step)
-    near = np.abs(centres - fit.directions[:, None]) < 1.5 * step
+    near = np.abs(centres - directions[:, None]) < 1.5 * step
+    power = np.asarray(run_at(target, gaussian.mode).sites["source_power"])
+    return Mode(gaussian, tuple((near * power).argmax(axis=1).tolist()))
 
-    def mode_of(gaussian: Laplace) -> Mode:
-        power = np.asarray(run_at(target, gaussian.mode).sites["source_power"])
-        return Mode(gaussian, tuple((near * power).argmax(axis=1).tolist()))
 
-    modes = [mode_of(first)]
+def _gathered(target: Target, mode: Mode, directions: Any) -> Mode:
+    """Try each source in one cell: EM may split it, at a local mode with little of the mass."""
+    centres, step = target.array._grid(target.sector, target.model.step)
+    sites = jax.device_get(run_at(target, mode.gaussian.mode).sites)
+    cells, power = np.array(mode.cells, int), sites["source_power"]
+    beside = np.abs(np.arange(len(power)) - cells[:, None]) == 1
+    spill = (beside * power > 0.01 * power[cells, None]).any(axis=0)
+    spill[cells] = False
+    if not spill.any():
+        return mode
+    typical = np.argsort(power)[len(power) // 2]
+    sites = _rearranged(sites, np.where(spill, typical, np.arange(len(power))))
+    sites["offset"][cells] = np.clip((directions - centres[cells]) / step, -_INSIDE, _INSIDE)
+    rival = _on_cells(target, laplace(target, point_at(target, sites)), directions)
+    return max(mode, rival, key=lambda each: each.gaussian.log_evidence)
+
+
+def _cell_modes(target: Target, first: Laplace, directions: Any) -> list[Mode]:
+    """Hand each source in turn to the cell that it leans towards, while that gives a real mode."""
+    modes = [_gathered(target, _on_cells(target, first, directions), directions)]
     tried = {modes[0].cells}
     for parent in modes:  # The list grows as modes are found.
         sites = jax.device_get(run_at(target, parent.gaussian.mode).sites)
@@ -87,7 +106,7 @@ def _cell_modes(target: Target, first: Laplace, fit: Fit) -> list[Mode]:
         for k, cell in enumerate(parent.cells):
             other = cell + (1 if sites["offset"][cell] > 0 else -1)
             cells = (*parent.cells[:k], other, *parent.cells[k + 1 :])
-            if cells in tried or other in parent.cells or not 0 <= other < len(centres):
+            if cells in tried or other in parent.cells or not 0 <= other < len(sites["offset"]):
                 continue
             if len(modes) == MAX_MODES:
                 break
@@ -100,7 +119,7 @@ def _cell_modes(target: Target, first: Laplace, fit: Fit) -> list[Mode]:
             point, value = descend(target, start, root)
             if not value < depth + 2 * _NEGLIGIBLE:
                 continue
-            found = mode_of(laplace(target, point))
+            found = _on_cells(target, laplace(target, point), directions)
             best = max(mode.gaussian.log_evidence for mode in modes)
             is_new = all(found.cells != mode.cells for mode in modes)
             if is_new and found.gaussian.log_evidence > best - _NEGLIGIBLE:
@@ -114,12 +133,17 @@ def _handed(sites: dict[str, Any], cell: int, other: int) -> dict[str, Any]:
     """Exchange two neighbouring cells, with the source just across their border."""
     order = np.arange(len(sites["offset"]))
     order[[cell, other]] = other, cell
-    handed = {
+    handed = _rearranged(sites, order)
+    handed["offset"][[cell, other]] = 0.0, _INSIDE * (cell - other)
+    return handed
+
+
+def _rearranged(sites: dict[str, Any], order: Any) -> dict[str, Any]:
+    """Give cell i the values of cell ``order[i]``, in every site that has one for each cell."""
+    return {
         name: value[order] if value.shape == order.shape and "coupling" not in name else value
         for name, value in sites.items()
     }
-    handed["offset"][[cell, other]] = 0.0, _INSIDE * (cell - other)
-    return handed
 
 
 def _loosened(covariance: Any, moved: Any) -> Any:
