@@ -102,7 +102,8 @@ class ULA:
                 f"A step of {step:g}° over {low:g}° to {high:g}° is past the limit of {MAX_CELLS} "
                 "grid cells. Narrow the sector, or widen the step."
             )
-        cells = step * np.arange(math.floor(low / step + 0.5), math.ceil(high / step - 0.5) + 1)
+        first, last = math.floor(low / step + 0.5), math.ceil(high / step - 0.5)
+        cells = np.arange(first, last + 1, dtype=np.float64) * step
         return cells[np.abs(cells) <= 90], step
 
     def _nearest_alias(self, sines: NDArray[np.float64], sector: Sector) -> NDArray[np.float64]:

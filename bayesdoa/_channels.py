@@ -51,7 +51,7 @@ def _is_rail(values: NDArray[np.float64], extreme: float) -> bool:
     # A tone, a constellation or coarse quantisation repeats its extreme too, but it repeats the
     # levels next to the extreme about as often.
     _, counts = np.unique(values * np.sign(extreme), return_counts=True)
-    return len(counts) > 16 and count > 4 * counts[-9:-1].max()
+    return bool(len(counts) > 16 and count > 4 * counts[-9:-1].max())
 
 
 def _power_warnings(data: Observations, response: Matrix | None) -> list[str]:

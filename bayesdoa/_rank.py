@@ -14,7 +14,7 @@ DYNAMIC_RANGE = 1e-6
 LEAKAGE = 0.03
 
 
-def signal_rank(eigenvalues: NDArray[np.float64], snapshots: int, most: int) -> int:
+def signal_rank(eigenvalues: NDArray[np.floating], snapshots: int, most: int) -> int:
     """Return the last of the first ``most`` eigenvalues that noise cannot account for.
 
     The eigenvalues descend, and are those of unit-power data. Coupling does not change the
@@ -37,7 +37,7 @@ def signal_rank(eigenvalues: NDArray[np.float64], snapshots: int, most: int) -> 
     return 0
 
 
-def _tail_probability(top: float, rest: NDArray[np.float64], columns: int) -> float:
+def _tail_probability(top: float, rest: NDArray[np.floating], columns: int) -> float:
     """Return P(largest ≥ top | the rest) for a white complex Wishart matrix of unknown scale.
 
     With the rest scaled to sum to 1, the joint law of the eigenvalues leaves the density

@@ -140,7 +140,7 @@ def _generator(seed: Seed) -> np.random.Generator:
 
 
 def _complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
-    return np.asarray(rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2)
+    return np.asarray((rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / math.sqrt(2))
 
 
 def _coupling(
@@ -215,4 +215,4 @@ def _signals(
     mean = 1j * math.sqrt(2) if law == "paper" else 0
     amplitude = np.sqrt(gain)[:, None]
     waves = amplitude * (mean + root @ _complex_normal(rng, (count, snapshots)))
-    return waves, amplitude * (matrix + abs(mean) ** 2) * amplitude.T
+    return waves, np.asarray(amplitude * (matrix + abs(mean) ** 2) * amplitude.T, complex)

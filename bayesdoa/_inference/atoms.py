@@ -25,7 +25,7 @@ class Atoms(NamedTuple):
 
     waves: Float[Array, "2*sensors cells"]  # exp(j l ω_u) at each lag l: real rows, then imaginary
     rate: Cells  # β for an offset of one cell
-    index: Float[Array, " sensors"]  # x
+    place: Float[Array, " sensors"]  # x
 
     @staticmethod
     def of(array: ULA, sector: Sector, step: float | None = None, centred: bool = True) -> Atoms:
@@ -41,7 +41,7 @@ class Atoms(NamedTuple):
         """Return a few atoms, and their derivatives by the offset, each up to a shared phase."""
         real, imag = jnp.split(self.waves[:, cells], 2)
         steering = real + 1j * imag
-        slopes = 1j * self.index[:, None] * self.rate[cells] * steering
+        slopes = 1j * self.place[:, None] * self.rate[cells] * steering
         return steering + slopes * offset[cells], slopes
 
     def covariance(self, power: Cells, offset: Cells) -> Complex[Array, "sensors sensors"]:
@@ -49,23 +49,23 @@ class Atoms(NamedTuple):
         slope = self.rate * offset
         weights = jnp.stack([power, power * slope, power * slope**2], axis=1)
         real, imag = jnp.split(self.waves @ weights, 2)
-        lag = np.subtract.outer(*[np.arange(len(self.index))] * 2)
+        lag = np.subtract.outer(*[np.arange(len(self.place))] * 2)
         sums = real[np.abs(lag)] + 1j * np.sign(lag)[..., None] * imag[np.abs(lag)]
-        product = jnp.outer(self.index, self.index)
+        product = jnp.outer(self.place, self.place)
         return sums[..., 0] + 1j * lag * sums[..., 1] + product * sums[..., 2]
 
     def quadratic(
         self, matrices: Complex[Array, "k sensors sensors"], offset: Cells
     ) -> Float[Array, "k cells"]:
         """Return tᴴ W t for each Hermitian W and each cell."""
-        sensors = len(self.index)
+        sensors = len(self.place)
         lag = np.arange(sensors)
         row, column = np.minimum(lag[:, None] + lag, sensors - 1), lag
         # Entry (l, m) is W[m + l, m]. The diagonals above the main one double those below it.
         count = np.where(lag[:, None] + lag < sensors, 2 - (lag[:, None] == 0), 0)
         diagonals = count * matrices[:, row, column]
         plain = diagonals.sum(axis=-1)
-        weighted = (diagonals * (self.index[row] * self.index)).sum(axis=-1)
+        weighted = (diagonals * (self.place[row] * self.place)).sum(axis=-1)
         sums = jnp.concatenate([plain, -1j * lag * plain, weighted])
         products = jnp.concatenate([sums.real, sums.imag], axis=1) @ self.waves
         constant, linear, square = jnp.split(products, 3)

@@ -90,11 +90,11 @@ def _unexplained(search: Search, candidate: Candidate) -> bool:
     share = np.vdot(inside, inside).real
     by_chance = 2 * sensors * (1 - share) ** (sensors - sources) > 0.2
     low = search.values[sources - 1] < 4 * search.noise
-    return search.fits_poorly(candidate) and (share < 0.3 or (low and by_chance))
+    return search.fits_poorly(candidate) and bool(share < 0.3 or (low and by_chance))
 
 
 def _is_leakage(search: Search, before: Candidate, after: Candidate) -> bool:
     """Tell whether a faint new source only nibbles at a residual that may not be noise."""
     powers = _contributions(search, after)
-    faint = powers.min() < LEAKAGE * powers.max()
+    faint = bool(powers.min() < LEAKAGE * powers.max())
     return faint and not search.is_exact(after) and after.residual > before.residual / 2

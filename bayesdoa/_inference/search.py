@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtrc
 
-from bayesdoa._inference import profile, starts
+from bayesdoa._inference import guessing, profile, starts
 from bayesdoa._inference.gaussian import DirectionPrior, Rival, direction_prior, rival
 from bayesdoa._model.coupling import Coupling, Impedance, Toeplitz, Uncoupled
 from bayesdoa._model.priors import Priors
@@ -102,18 +102,18 @@ class Search:
         if not sources:
             return [self._nothing()]
         found: list[Candidate] = []
-        guesses = [*hints, *self._starts(sources)]
+        guesses = [*hints, *guessing.first(self, sources)]
         self._explore(guesses, found)
         for _ in range(3):
             best = found[0]
             if self.is_exact(best) and sources <= self.rank:
                 break
             if guesses and self.fits_poorly(best) and self.rivals[0].coupling.kind == "toeplitz":
-                self._explore([*guesses, *self._rare_starts(sources)], found, coupled=True)
+                self._explore([*guesses, *guessing.by_rare(self, sources)], found, coupled=True)
                 guesses = []
                 if not self.fits_poorly(found[0]):
                     continue
-            self._explore(self._replacements(found[0]), found, found[0])
+            self._explore(guessing.replacements(self, found[0]), found, found[0])
             if found[0].log_evidence < best.log_evidence + 1:
                 break
         return found
@@ -237,7 +237,7 @@ class Search:
         for guess in guesses:
             if any(self.same_mode(guess, other, 0.2) for other in tried):
                 continue
-            terms = self._linear_terms(guess) if coupled else _inherited(parent, scout)
+            terms = guessing.linear_terms(self, guess) if coupled else _inherited(parent, scout)
             candidate = self.fit(scout, guess, terms)
             tried += [guess] if coupled else [guess, candidate.directions]
             if not any(
@@ -257,18 +257,6 @@ class Search:
                     self._keep(fitted, found)
         found.sort(key=_worse)
 
-    def _subspace(self, sources: int) -> Complexes:
-        """Return an orthonormal basis of the signal, with any calibration taken out."""
-        subspace = self.eigenvectors[:, : min(sources, max(self.rank, 1))]
-        if self.problem.response is None:
-            return subspace
-        return np.linalg.qr(np.linalg.solve(self.problem.response, subspace))[0]
-
-    def _linear_terms(self, directions: Floats) -> Complexes:
-        array = self.problem.array
-        lags = min(4, array.sensors - 1)
-        return starts.toeplitz_terms(array, directions, self._subspace(len(directions)), lags)
-
     def _keep(self, candidate: Candidate, found: list[Candidate]) -> None:
         """Add a candidate, unless the same maximum is there already."""
         for index, other in enumerate(found):
@@ -278,51 +266,6 @@ class Search:
                 found[index] = min(other, candidate, key=_worse)
                 return
         found.append(candidate)
-
-    def _starts(self, sources: int) -> Iterator[Floats]:
-        array, sector, response = self.problem.array, self.problem.sector, self.problem.response
-        angles, vectors = starts.scan(array, sector)
-        rank = sources if self.noise_known else self.rank
-        signal = self.factor[:, :rank]
-        if response is not None:
-            vectors, signal = response @ vectors, np.linalg.solve(response, signal)
-        for sines in starts.shift_invariant(array, signal, sources):
-            yield starts.into_sector(array, sines, sector)
-        share = starts.music(vectors, self.eigenvectors[:, : min(sources, max(self.rank, 1))])
-        if (found := starts.peaks(angles, share, sources)) is not None:
-            yield found
-
-        # Greedy pursuit, which alone of these starts listens to the prior on direction.
-        prior, chosen = self.prior(sources), np.zeros(0, int)
-        noise = max(self.noise, 1e-3)
-        for low, high, mean, precision in zip(*prior[:4], strict=True):
-            power = starts.leftover(vectors, vectors[:, chosen], self.factor)
-            score = self.problem.data.snapshots * profile.gain(power, noise) / noise + power
-            score -= precision * (angles - mean) ** 2 / 2
-            score -= 1e15 * np.maximum(np.maximum(low - angles, angles - high), 0)
-            chosen = np.append(chosen, score.argmax())
-        yield angles[chosen]
-        if not prior.exchangeable and prior.precision.all():
-            yield prior.mean
-
-    def _replacements(self, best: Candidate) -> Iterator[Floats]:
-        """Yield the best directions with each source in turn placed anew, given the others."""
-        sources = len(best.directions)
-        # Where more signals are present than fitted, the one left out rivals those kept.
-        spare = [self.next_source(best, np.ones(sources, bool))[0]] if self.rank > sources else []
-        for index in range(sources):
-            keep = np.arange(sources) != index
-            for angle in (self.next_source(best, keep)[0], *spare):
-                yield np.append(best.directions[keep], angle)
-
-    def _rare_starts(self, sources: int) -> Iterator[Floats]:
-        array = self.problem.array
-        angles, steering = starts.scan(array, self.problem.sector)
-        for lags in (4, 2):
-            if sources + 2 * lags < array.sensors and sources <= self.rank:
-                share = starts.rare(array, steering, self._subspace(sources), lags)
-                if (found := starts.peaks(angles, share, sources)) is not None:
-                    yield found
 
 
 def _inherited(parent: Candidate | None, child: Rival) -> Complexes | None:

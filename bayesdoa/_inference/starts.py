@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from bayesdoa._array import ULA, Sector
+from bayesdoa._peaks import energy, highest_peaks
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -28,14 +29,13 @@ def scan(array: ULA, sector: Sector) -> tuple[Floats, Complexes]:
 
 def peaks(angles: Floats, score: Floats, count: int) -> Floats | None:
     """Return the angles of the highest local maxima, if there are enough."""
-    padded = np.concatenate([[-np.inf], score, [-np.inf]])
-    found = np.flatnonzero((score >= padded[:-2]) & (score > padded[2:]))
-    return angles[found[np.argsort(-score[found])[:count]]] if len(found) >= count else None
+    found = highest_peaks(score, count)
+    return angles[found] if len(found) == count else None
 
 
 def music(vectors: Complexes, subspace: Complexes) -> Floats:
     """Return the share of each vector that lies in the signal subspace."""
-    return _energy(subspace.conj().T @ vectors) / _energy(vectors)
+    return energy(subspace.conj().T @ vectors) / energy(vectors)
 
 
 def rare(array: ULA, steering: Complexes, subspace: Complexes, lags: int) -> Floats:
@@ -67,7 +67,7 @@ def leftover(vectors: Complexes, known: Complexes, factor: Complexes) -> Floats:
         rest = vectors - basis @ (basis.conj().T @ vectors)
     else:
         rest = vectors
-    return _energy(factor.conj().T @ rest) / (_energy(rest) + 1e-4 * _energy(vectors))
+    return energy(factor.conj().T @ rest) / (energy(rest) + 1e-4 * energy(vectors))
 
 
 def shift_invariant(array: ULA, signal: Complexes, sources: int) -> Iterator[Floats]:
@@ -95,7 +95,3 @@ def into_sector(array: ULA, sines: Floats, sector: Sector) -> Floats:
     return np.arcsin(
         np.clip(array._nearest_alias(sines, sector), max(low, -0.9999), min(high, 0.9999))
     )
-
-
-def _energy(columns: Complexes) -> Floats:
-    return (columns.real**2 + columns.imag**2).sum(axis=0)

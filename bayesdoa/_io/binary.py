@@ -26,7 +26,7 @@ def read_runs(path: Path, dtype: np.dtype[Any], offsets: Iterable[int], count: i
         with path.open("rb") as file:
             for offset, run in zip(offsets, runs, strict=True):
                 file.seek(offset)
-                if file.readinto(run) < run.size:
+                if file.readinto(run.data) < run.size:
                     raise InputError(f"{path} has shrunk since it was opened. Load it again.")
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
@@ -37,7 +37,7 @@ def decode_iq(values: NDArray[Any], unsigned_zero: float | None = None) -> Block
     """Join I and Q, which alternate along the last axis. Integers get a full scale of 1."""
     size = values.dtype.itemsize
     exact = np.float64 if size > (4 if values.dtype.kind == "f" else 2) else np.float32
-    parts = values.astype(exact, copy=False)
+    parts: NDArray[Any] = values.astype(exact, copy=False)
     if values.dtype.kind != "f":
         half = 2.0 ** (8 * size - 1)
         if values.dtype.kind == "u":

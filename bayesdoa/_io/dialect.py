@@ -93,7 +93,7 @@ def find_dialect(name: str, lines: list[str], decimal: str | None) -> Dialect:
     ]
 
     def share(dialect: Dialect) -> float:
-        numbers = 0
+        numbers = 0.0
         for line in probe:
             cells = [cell for cell in dialect.split(line) if cell]
             numbers += len(cells) and sum(dialect.number(c) is not None for c in cells) / len(cells)

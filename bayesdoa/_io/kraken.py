@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,8 +32,14 @@ _FIELDS = {
     "noise_source": ("<u4", 248),
     "version": ("<u4", 1020),
 }
-_HEADER = np.dtype({name: (np.dtype(kind), at) for name, (kind, at) in _FIELDS.items()})
-_COMPONENTS = {32: np.dtype("<f4"), 8: np.dtype("u1")}
+_HEADER = np.dtype(
+    {
+        "names": list(_FIELDS),
+        "formats": [kind for kind, _ in _FIELDS.values()],
+        "offsets": [at for _, at in _FIELDS.values()],
+    }
+)
+_COMPONENTS: dict[int, np.dtype[Any]] = {32: np.dtype("<f4"), 8: np.dtype("u1")}
 _OTHER_TYPES = {1: "dummy", 2: "ramp", 3: "calibration", 4: "trigger-wait"}
 _SEARCH_BYTES = 2**20
 

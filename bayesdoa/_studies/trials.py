@@ -172,7 +172,7 @@ def _labelled(methods: Any) -> dict[str, Estimator]:
         pairs = [(str(label), method) for label, method in methods.items()]
     else:
         listed = methods if isinstance(methods, list | tuple) else [methods]
-        pairs = [(getattr(m, "name", None) or getattr(m, "__name__", str(m)), m) for m in listed]
+        pairs = [(str(getattr(m, "name", getattr(m, "__name__", m))), m) for m in listed]
     if not pairs or len(dict(pairs)) < len(pairs):
         raise InputError("Give at least one method, each with its own name: a dict can name them.")
     return {

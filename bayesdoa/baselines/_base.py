@@ -69,10 +69,3 @@ def uncalibrate(problem: Problem, vectors: Complexes) -> Complexes:
     if problem.response is None:
         return vectors
     return np.linalg.solve(problem.response, vectors).astype(complex)
-
-
-def highest_peaks(values: Floats, count: int) -> NDArray[np.intp]:
-    """Return the indices of the highest local maxima, or of all if there are fewer."""
-    padded = np.concatenate([[-np.inf], values, [-np.inf]])
-    found = np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
-    return found[np.argsort(-values[found])[:count]]

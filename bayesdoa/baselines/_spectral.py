@@ -12,8 +12,9 @@ import numpy as np
 from bayesdoa._array import ULA
 from bayesdoa._errors import MAX_CELLS, InputError, finite_number, positive_number, whole_number
 from bayesdoa._fit import Spectrum
+from bayesdoa._peaks import energy, highest_peaks
 from bayesdoa._problem import Problem
-from bayesdoa.baselines._base import Baseline, Complexes, Eigen, Floats, highest_peaks, uncalibrate
+from bayesdoa.baselines._base import Baseline, Complexes, Eigen, Floats, uncalibrate
 
 Curve = Callable[[Floats], Floats]
 
@@ -141,7 +142,7 @@ class SmoothedMUSIC(_Scan):
         forward = np.sum([signal[i : i + length, i : i + length] for i in range(n - length + 1)], 0)
         noise = np.linalg.eigh(forward + forward[::-1, ::-1].conj())[1][:, : length - sources]
         part = ULA(length, problem.array.spacing)
-        return lambda at: length / (_energy(noise.conj().T @ part.steering(at)) + _TINY)
+        return lambda at: length / (energy(noise.conj().T @ part.steering(at)) + _TINY)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -191,10 +192,6 @@ def _projection(problem: Problem, onto: Complexes) -> Callable[[Floats], tuple[F
         vectors = problem.array.steering(angles)
         if problem.response is not None:
             vectors = problem.response @ vectors
-        return _energy(onto.conj().T @ vectors), _energy(vectors)
+        return energy(onto.conj().T @ vectors), energy(vectors)
 
     return seen
-
-
-def _energy(columns: Complexes) -> Floats:
-    return (columns.real**2 + columns.imag**2).sum(axis=0)
