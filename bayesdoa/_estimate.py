@@ -19,6 +19,7 @@ from bayesdoa._methods import METHODS
 from bayesdoa._observations import observe
 from bayesdoa._problem import Method, Problem
 from bayesdoa._recording import Recording
+from bayesdoa._threads import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesdoa._model.priors import Model, Priors
@@ -53,9 +54,10 @@ def estimate(
     check_takes_model(settings, model)
     calibration = resolve_calibration(calibration)
     problem, warnings = pose(y, array, sources, sector, model, calibration, seed, progress)
-    fit = settings._run(problem)
-    if calibration is not None:
-        fit = calibration._complete(fit)
+    with one_blas_thread():
+        fit = settings._run(problem)
+        if calibration is not None:
+            fit = calibration._complete(fit)
     scale, spectrum = problem.data.scale, fit.spectrum
     if spectrum is not None and spectrum.quantity == "power":
         spectrum = spectrum._replace(values=spectrum.values * scale)

@@ -1,10 +1,13 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayesdoa as bd
 
@@ -102,3 +105,14 @@ bd.estimate(scene.y, scene.array, sources=3)
 assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == "float32"
 """
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
+
+
+def test_blas_threads_are_as_they_were_after_overlapping_calls():
+    scene = bd.paper_scene()
+    run = partial(bd.estimate, array=scene.array, sources=3, method="music")
+    run(scene.y)
+    with threadpool_limits(2, "blas"):
+        before = threadpool_info()
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(run, [scene.y] * 40))
+        assert threadpool_info() == before

@@ -18,6 +18,7 @@ from bayesdoa._problem import Problem
 from bayesdoa._recording import Recording
 from bayesdoa._studies.frames import Piece, cut_frames, is_single
 from bayesdoa._studies.gains import measure_gains
+from bayesdoa._threads import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesdoa._model.coupling import Coupling
@@ -90,7 +91,8 @@ def calibrate(
     if base.coupling is not None:
         raise InputError("That calibration holds coupling already. Give one with gains alone.")
     problems, warnings = _frames(recordings, array, sources, sector, frame, base, shows(progress))
-    learnt = learn_coupling(problems, base, coupling, shows(progress))
+    with one_blas_thread():
+        learnt = learn_coupling(problems, base, coupling, shows(progress))
     warnings = [*base.warnings, *warnings, *learnt.warnings]
     return replace(learnt, flipped=base.flipped if flipped is None else flipped, warnings=warnings)
 
