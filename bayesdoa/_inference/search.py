@@ -106,7 +106,7 @@ class Search:
         self._explore(guesses, found)
         for _ in range(3):
             best = found[0]
-            if self.is_exact(best) and sources <= self.rank:
+            if self.is_exact(best) and sources == self.rank:
                 break
             if guesses and self.fits_poorly(best) and self.rivals[0].coupling.kind == "toeplitz":
                 self._explore([*guesses, *guessing.by_rare(self, sources)], found, coupled=True)
