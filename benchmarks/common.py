@@ -17,6 +17,9 @@ THIRD_PARTY = Path(os.environ.get("BAYESDOA_DATA", ROOT.parent / "shared" / "dat
 
 missed: list[str] = []
 
+# Compilation costs time and memory, so every process must pay for it alike.
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+
 
 def report(
     name: str, value: float, low: float = -np.inf, high: float = np.inf, note: str = ""
@@ -46,8 +49,11 @@ def warm(*functions: Callable[[], Any], repeats: int = 7) -> np.ndarray:
 
 
 def peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    # On Linux a child's ru_maxrss starts from its parent's size, which would hide its own.
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
 
 
 def alone(function: Callable[..., Any], *arguments: Any) -> Any:
