@@ -155,4 +155,4 @@ def test_hard_data_is_covered_or_flagged(method, changes):
     may_fail = method == "svi" or scene.y.shape[1] == 1
     assert fit.converged or (may_fail and re.search("R̂ is|k̂ is", " ".join(fit.warnings)))
     assert (np.abs(fit.directions - scene.directions) < 4 * fit.direction_sd).all()
-    assert fit.direction_sd.min() < 2
+    assert np.diff(fit.interval(0.5)).min() < 3

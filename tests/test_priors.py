@@ -94,14 +94,23 @@ def test_the_numerical_m_step_reaches_the_closed_forms_answer():
     # A function hides a prior's conjugacy.
     noise, power, terms = dist.Gamma(50.0, 5.0), dist.Gamma(1.5, 1e-3), dist.Normal(0.0, 0.1)
     settings = bd.DFSMC(tolerance=1e-4)
-    closed = fit(settings, noise_precision=noise, source_precision=power, coupling=terms)
+    # The sources are well inside their cells: on a border, there is a mode on either side.
+    scene = bd.simulate(bd.ULA(8), [-20.2, 24.3], coupling_db=-20, snr_db=10, sector=(-60, 60))
+    closed = fit(
+        settings,
+        scene,
+        noise_precision=noise,
+        source_precision=power,
+        coupling=bd.Toeplitz(2, prior=terms),
+    )
     numerical = fit(
         settings,
+        scene,
         noise_precision=lambda shape: noise,
         source_precision=lambda shape: power,
-        coupling=lambda shape: terms,
+        coupling=bd.Toeplitz(2, prior=lambda shape: terms),
     )
-    assert_allclose(numerical.directions, closed.directions, atol=0.02)
+    assert_allclose(numerical.directions, closed.directions, atol=0.002)
     assert numerical.history.objective[-1] == pytest.approx(closed.history.objective[-1], abs=0.5)
 
 
