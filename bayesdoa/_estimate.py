@@ -144,14 +144,15 @@ def pose(
         mismatch = [] if calibration is None else calibration._reading_warnings(y)
         y, warnings = y._observed()
         warnings += mismatch
-    data, response, known = observe(y, array.sensors), None, None
+    data, response, known, reference = observe(y, array.sensors), None, None, None
     if data.samples is not None and not from_file:
         warnings += clipping_warnings(data.samples)
     if calibration is not None:
-        (data, response), known = calibration._apply(data, array), calibration.coupling
+        data, response = calibration._apply(data, array)
+        known, reference = calibration.coupling, calibration.angle
     warnings = [*warnings, *channel_warnings(data, response)]
     problem = Problem(
-        array, data, sources, sector, resolved, response, seed, shows(progress), known
+        array, data, sources, sector, resolved, response, seed, shows(progress), known, reference
     )
     return problem, warnings
 

@@ -32,6 +32,8 @@ class Problem:
     progress: bool = False
     # The part of F that is coupling. With it, by default no more coupling is fitted.
     known_coupling: NDArray[np.complex128] | None = None
+    # Where the source stood, in degrees, that F's gains were measured on.
+    reference: float | None = None
 
     def result(self, method: str, directions: NDArray[np.float64], **fields: Any) -> Fit:
         """Make a `Fit`. Powers stay in unit-power terms: `estimate` scales them back."""

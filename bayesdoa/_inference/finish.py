@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpyro import handlers
 
 from bayesdoa._inference.laplace import laplace
 from bayesdoa._inference.search import Candidate, Search
@@ -97,13 +98,13 @@ def _refit(search: Search, model: Model, candidate: Candidate, tau: float) -> Ca
     nudge = 1e-3
     moved = np.array([run_at(target, mode + nudge * axis).sites["direction"] for axis in root.T])
     spread = (np.deg2rad(moved - run.sites["direction"]) ** 2).sum(axis=0) / nudge**2
-    matrix = run.value.coupling
+    terms = handlers.substitute(coupling._sample_terms, run.sites)(search.problem.array)
     log_evidence += search.log_odds[coupling.kind]
     return replace(
         candidate,
         directions=np.deg2rad(run.sites["direction"]),
         spread=np.maximum(spread, 1e-24),
-        terms=(np.linalg.inv(matrix) if coupling._inverse else matrix)[0, 1:],
+        terms=np.asarray(terms),
         log_evidence=log_evidence if math.isfinite(log_evidence) else -math.inf,
         converged=converged,
         sites=run.sites,

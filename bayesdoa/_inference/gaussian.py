@@ -19,7 +19,7 @@ from numpyro import handlers
 from bayesdoa._array import ULA, Sector
 from bayesdoa._errors import InputError
 from bayesdoa._inference.profile import GaussianCoupling
-from bayesdoa._model.coupling import Coupling
+from bayesdoa._model.coupling import Coupling, Equalised
 from bayesdoa._model.sites import Prior, sample, to_pairs
 
 Floats = NDArray[np.float64]
@@ -65,8 +65,11 @@ def rival(array: ULA, coupling: Coupling) -> Rival:
         mean, covariance = mean[: 2 * _BAND], covariance[: 2 * _BAND, : 2 * _BAND]
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 0))
-    as_complex = GaussianCoupling(mean[::2] + 1j * mean[1::2], root[::2] + 1j * root[1::2])
-    on_device = jax.device_put(as_complex)
+    as_complex = mean[::2] + 1j * mean[1::2], root[::2] + 1j * root[1::2]
+    reference = np.zeros(array.sensors, complex)
+    if isinstance(coupling, Equalised):
+        reference = coupling._reference(array)
+    on_device = jax.device_put(GaussianCoupling(*as_complex, reference))
     return Rival(coupling, on_device, *as_complex, np.linalg.pinv(root, 1e-7), moments is not None)
 
 

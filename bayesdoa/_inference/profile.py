@@ -47,6 +47,7 @@ class GaussianCoupling(NamedTuple):
 
     mean: Complex[Any, " lags"]
     root: Complex[Any, "lags 2*lags"]
+    reference: Complex[Any, " sensors"]  # a₀ of an `Equalised` coupling; otherwise zeros
 
 
 class Linear(NamedTuple):
@@ -120,16 +121,24 @@ def _linearise_at(
     coupling = array._coupling_matrix(prior.mean + prior.root @ point[slots:])
     if inverse:
         coupling = jnp.linalg.inv(coupling)
-    mixing = coupling if signal.response is None else signal.response @ coupling
+    # Being equalised is data, not a static flag, so that it costs no compilation of its own.
+    equalised = prior.reference.any()
+    at_reference = jnp.where(equalised, coupling @ prior.reference, 1)
+    gains = jnp.where(equalised, prior.reference / at_reference, 1)
+    mixing = gains[:, None] * coupling
+    if signal.response is not None:
+        mixing = signal.response @ mixing
 
     def coupling_changes(amplitudes: Array) -> Array:
-        waves = steering @ amplitudes
-        # ∂(Z⁻¹) = −Z⁻¹ ∂Z Z⁻¹
-        waves, outer = (coupling @ waves, -mixing) if inverse else (waves, signal.response)
-        by_lag = array._coupling_columns(waves, len(prior.mean)).mT.reshape(-1, array.sensors)
-        if outer is not None:
-            by_lag = product(by_lag, outer.T)
-        by_latent = product(prior.root.T, by_lag.reshape(len(prior.mean), -1))
+        lags, waves = len(prior.mean), jnp.column_stack([steering @ amplitudes, prior.reference])
+        coupled = coupling @ waves
+        by_lag = array._coupling_columns(coupled if inverse else waves, lags).mT
+        if inverse:  # ∂(Z⁻¹) = −Z⁻¹ ∂Z Z⁻¹
+            by_lag = product(by_lag.reshape(-1, array.sensors), -coupling.T).reshape(by_lag.shape)
+        by_lag = gains * (by_lag[:, :slots] - by_lag[:, slots:] / at_reference * coupled.T[:slots])
+        if signal.response is not None:
+            by_lag = product(by_lag.reshape(-1, array.sensors), signal.response.T)
+        by_latent = product(prior.root.T, by_lag.reshape(lags, -1))
         return by_latent.reshape(-1, slots, array.sensors).mT
 
     both = mixing @ jnp.concatenate([steering, slopes], axis=1)

@@ -94,7 +94,7 @@ def _summarise(search: Search, model: Model, mode: list[Candidate]) -> Fit:
     """Average one mode's candidates by their evidence."""
     problem = search.problem
     weights = np.exp(np.array([c.log_evidence for c in mode]) - log_evidence(mode))
-    kinds = dict.fromkeys((c.rival.coupling.kind for c in mode), 0.0)
+    kinds = dict.fromkeys(search.log_odds, 0.0)
     for candidate, weight in zip(mode, weights, strict=True):
         kinds[candidate.rival.coupling.kind] += float(weight)
     # The coupling, powers and noise that are reported are those of one actual fit.

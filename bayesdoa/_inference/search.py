@@ -14,7 +14,7 @@ from scipy.special import fdtrc
 
 from bayesdoa._inference import guessing, profile, starts
 from bayesdoa._inference.gaussian import DirectionPrior, Rival, direction_prior, rival
-from bayesdoa._model.coupling import Coupling, Impedance, Toeplitz, Uncoupled
+from bayesdoa._model.coupling import Coupling, Equalised, Impedance, Toeplitz, Uncoupled
 from bayesdoa._model.priors import Priors
 from bayesdoa._observations import NOISE_FLOOR
 from bayesdoa._problem import Problem
@@ -25,6 +25,7 @@ Complexes = NDArray[np.complex128]
 
 HOPELESS = 12.0  # A candidate this far below the best in log evidence has no weight left.
 _ITERATIONS = 40
+_MANY_DIMENSIONS = 20  # A wrong coupling does not fit this many down to the noise by chance.
 # What a source's unknown power costs in log evidence, beyond its amplitudes at that power.
 _POWER_COST = 2.0
 
@@ -36,7 +37,26 @@ def default_rivals(problem: Problem) -> tuple[Coupling, ...]:
     array = problem.array
     bands = [(4, 0.5), (1, 0.5), (2, 0.5), (3, 0.5), (8, 0.5), (4, 0.1)]
     toeplitz = dict.fromkeys(Toeplitz(min(lags, array.sensors - 1), s) for lags, s in bands)
-    return (*toeplitz, Uncoupled(), *Impedance()._variants())
+    # At a multiple of half a wavelength, the two signs give one and the same wave.
+    signs = (-1,) if (2 * array.spacing).is_integer() else (-1, 1)
+    return (*toeplitz, Uncoupled(), *(Impedance(sign) for sign in signs))
+
+
+def equalised_rivals(problem: Problem, priors: Priors) -> tuple[Coupling, ...]:
+    """Return the rivals as they would look if the channels had been calibrated over the air.
+
+    Real antennas may come calibrated already, most likely at broadside, so the default allows for
+    that. It does so for impedance alone: Toeplitz terms would be free enough to fit anything.
+    """
+    named = priors._rivals()
+    if problem.known_coupling is not None or (named and problem.reference is None):
+        return ()
+    kinds = Impedance if problem.reference is None else Impedance | Toeplitz
+    return tuple(
+        Equalised(coupling, problem.reference or 0.0)
+        for coupling in named or default_rivals(problem)
+        if isinstance(coupling, kinds)
+    )
 
 
 @dataclass(frozen=True)
@@ -66,8 +86,9 @@ class Search:
         array, data = problem.array, problem.data
         couplings = priors._rivals() or default_rivals(problem)
         self.rivals = [rival(array, coupling) for coupling in couplings]
+        self.equalised = [rival(array, other) for other in equalised_rivals(problem, priors)]
         # Each kind is as likely as another, and shares that among its variants.
-        kinds = Counter(coupling.kind for coupling in couplings)
+        kinds = Counter(other.coupling.kind for other in self.rivals + self.equalised)
         self.log_odds = {kind: -math.log(size * len(kinds)) for kind, size in kinds.items()}
 
         values, vectors = np.linalg.eigh(data.covariance)
@@ -251,11 +272,22 @@ class Search:
         lead = max(candidate.log_evidence for candidate in [*known, *scouted])
         for candidate in sorted(scouted, key=_worse)[:3]:
             if candidate.log_evidence >= lead - HOPELESS:
-                self._keep(candidate, found)
-                for other in self.rivals[1:]:
-                    fitted = self.fit(other, candidate.directions, _inherited(candidate, other))
+                for fitted in self._with_rivals(candidate):
                     self._keep(fitted, found)
         found.sort(key=_worse)
+
+    def _with_rivals(self, scouted: Candidate) -> list[Candidate]:
+        """Return a scout's fit, and the fit of each other rival from there."""
+
+        def refit(others: list[Rival]) -> list[Candidate]:
+            return [self.fit(o, scouted.directions, _inherited(scouted, o)) for o in others]
+
+        fitted = [scouted, *refit(self.rivals[1:])]
+        best = min(fitted, key=_worse)
+        settled = self.is_exact(best) and best.free_dimensions > _MANY_DIMENSIONS
+        return (
+            fitted if settled and self.problem.reference is None else fitted + refit(self.equalised)
+        )
 
     def _keep(self, candidate: Candidate, found: list[Candidate]) -> None:
         """Add a candidate, unless the same maximum is there already."""

@@ -203,6 +203,45 @@ class Impedance(Coupling):
         }
 
 
+@dataclass(frozen=True)
+class Equalised(Coupling):
+    """A coupling as it looks once the channels are calibrated on a source at ``angle`` degrees.
+
+    Such gains hold the coupling as seen from there, so C becomes diag(a₀ / C a₀) C.
+    """
+
+    inner: Coupling
+    angle: float
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return self.inner.kind
+
+    @property
+    def _inverse(self) -> bool:  # type: ignore[override]
+        return self.inner._inverse
+
+    def _sample_terms(self, array: ULA) -> Array:
+        return self.inner._sample_terms(array)
+
+    def _moments(self, array: ULA) -> tuple[Floats, Floats] | None:
+        return self.inner._moments(array)
+
+    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+        return self.inner._site_values(array, terms)
+
+    def _reference(self, array: ULA) -> NDArray[np.complex128]:
+        return array.steering(self.angle)[:, 0]
+
+    def _factors(self, array: ULA, terms: Any) -> tuple[Any, Any]:
+        matrix, reference = self.inner._matrix(array, terms), self._reference(array)
+        return reference / (matrix @ reference), matrix
+
+    def _matrix(self, array: ULA, terms: Any) -> Any:
+        gains, matrix = self._factors(array, terms)
+        return gains[:, None] * matrix
+
+
 def _wave_sd(array: ULA) -> Floats:
     """Return the standard deviations of b. Term m falls as the m-th power of distance."""
     closeness = np.clip(0.5 / array.spacing, 1.0, 2.5)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,7 @@ from bayesdoa._inference.gaussian import Rival
 from bayesdoa._inference.joint import JointFit, direction_error, fit_jointly
 from bayesdoa._inference.search import Candidate, Search
 from bayesdoa._jax import double_precision
+from bayesdoa._model.coupling import Equalised
 from bayesdoa._model.priors import Priors
 from bayesdoa._problem import Problem
 
@@ -24,28 +25,6 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
 _POOR_MISFIT = 3.0
-
-
-@dataclass(frozen=True)
-class _Hypothesis:
-    """A prior on coupling, and whether the measured gains passed through that coupling."""
-
-    base: Calibration
-    rival: Rival
-    over_the_air: bool
-
-    def parts(self, latent: Floats) -> tuple[Complexes, Complexes]:
-        """Return the factor that corrects the measured gains, and the coupling."""
-        array = self.base.array
-        coupling = self.rival.coupling._matrix(array, self.rival.terms(latent))
-        if not self.over_the_air or self.base.angle is None:
-            return np.ones(array.sensors, complex), coupling
-        reference = array.steering(self.base.angle)[:, 0]
-        return reference / (coupling @ reference), coupling
-
-    def mixing(self, response: Complexes, latent: Floats) -> Complexes:
-        correction, coupling = self.parts(latent)
-        return (response * correction) @ coupling
 
 
 @double_precision
@@ -57,32 +36,35 @@ def learn_coupling(
     response = problems[0].response
     assert response is not None
     frames, found = _search_frames(problems, priors, progress)
-    rivals, log_odds = frames[0].rivals, frames[0].log_odds
+    rivals, log_odds = frames[0].rivals + frames[0].equalised, frames[0].log_odds
     if not all(rival.exact for rival in rivals):
         raise InputError("calibrate cannot serve a prior on coupling that is not a dist.Normal.")
 
-    def fit(hypothesis: _Hypothesis, latent: Floats | None = None) -> JointFit:
-        if latent is None:
-            latent = _first_guess(hypothesis.rival, found)
-        directions = [candidate.directions for candidate in found]
-        return fit_jointly(frames, directions, partial(hypothesis.mixing, response), latent)
+    def mixing(rival: Rival, latent: Floats) -> Complexes:
+        return response @ rival.coupling._matrix(base.array, rival.terms(latent))
 
-    paths = (False,) if base.angle is None else (False, True)
-    hypotheses = [_Hypothesis(base, rival, path) for rival in rivals for path in paths]
-    fits = [(h, fit(h)) for h in tqdm(hypotheses, "couplings", disable=not progress)]
-    best, joint = max(fits, key=lambda p: p[1].log_evidence + log_odds[p[0].rival.coupling.kind])
+    def fit(rival: Rival, latent: Floats) -> JointFit:
+        directions = [candidate.directions for candidate in found]
+        return fit_jointly(frames, directions, partial(mixing, rival), latent)
+
+    bar = tqdm(rivals, "couplings", disable=not progress)
+    fits = [(rival, fit(rival, _first_guess(rival, found))) for rival in bar]
+    best, joint = max(fits, key=lambda pair: pair[1].log_evidence + log_odds[pair[0].coupling.kind])
 
     # With the coupling nearly known, a frame that was first misread is read correctly.
-    mixing = best.mixing(response, joint.latent)
-    informed = [replace(problem, response=mixing) for problem in problems]
+    informed = [replace(problem, response=mixing(best, joint.latent)) for problem in problems]
     frames, found = _search_frames(informed, Priors(coupling="none"), progress)
     joint = fit(best, joint.latent)
 
-    correction, matrix = best.parts(joint.latent)
-    gains = None if base.gains is None else base.gains * correction
+    gains, terms = base.gains, best.terms(joint.latent)
+    if isinstance(best.coupling, Equalised):
+        correction, matrix = best.coupling._factors(base.array, terms)
+        gains = correction if gains is None else gains * correction
+    else:
+        matrix = best.coupling._matrix(base.array, terms)
     warnings = _warnings(joint, len(problems), base)
     angles = np.arange(-88.0, 89.0, 4.0)
-    error = direction_error(base.array, partial(best.mixing, response), joint, np.deg2rad(angles))
+    error = direction_error(base.array, partial(mixing, best), joint, np.deg2rad(angles))
     table = np.stack([angles, np.rad2deg(error)])
     return replace(
         base, gains=gains, coupling=matrix, angle=None, direction_error=table, warnings=warnings
