@@ -87,9 +87,7 @@ class Search:
         couplings = priors._rivals() or default_rivals(problem)
         self.rivals = [rival(array, coupling) for coupling in couplings]
         self.equalised = [rival(array, other) for other in equalised_rivals(problem, priors)]
-        # Each kind is as likely as another, and shares that among its variants.
-        kinds = Counter(other.coupling.kind for other in self.rivals + self.equalised)
-        self.log_odds = {kind: -math.log(size * len(kinds)) for kind, size in kinds.items()}
+        self.log_odds = _log_odds([other.coupling for other in self.rivals + self.equalised])
 
         values, vectors = np.linalg.eigh(data.covariance)
         self.values, self.eigenvectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1]
@@ -298,6 +296,16 @@ class Search:
                 found[index] = min(other, candidate, key=_worse)
                 return
         found.append(candidate)
+
+
+def _log_odds(couplings: list[Coupling]) -> dict[str, float]:
+    """Return the log prior probability of one variant of each kind.
+
+    No coupling is as likely as all the other kinds together, and those are alike.
+    """
+    sizes = Counter(coupling.kind for coupling in couplings)
+    weights = {kind: max(len(sizes) - 1, 1) if kind == "none" else 1 for kind in sizes}
+    return {kind: math.log(weights[kind] / sum(weights.values()) / sizes[kind]) for kind in sizes}
 
 
 def _inherited(parent: Candidate | None, child: Rival) -> Complexes | None:
