@@ -75,9 +75,10 @@ def bounds(scenes: Scenes) -> np.ndarray:
     )
 
 
-def against_music(name: str, scenes: Scenes, high: float) -> list[bd.Fit]:
-    found = fits(scenes)
-    ours, music = rms(errors(scenes, found)), rms(errors(scenes, fits(scenes, method="music")))
+def against_music(name: str, scenes: Scenes, high: float, **options: Any) -> list[bd.Fit]:
+    found = fits(scenes, **options)
+    ours = rms(errors(scenes, found))
+    music = rms(errors(scenes, fits(scenes, method="music", **options)))
     report(f"{name}: RMSE / MUSIC's", ours / music, high=high, note=f"{ours:.4f}° / {music:.4f}°")
     return found
 
@@ -245,6 +246,12 @@ def calibration(draw: Callable[..., Scenes]) -> None:
         high=afresh,
     )
     report("n5_d040, coupling learnt from 30 frames: coverage", coverage(scenes, learnt))
+    for name in DIPOLES:
+        reference = bd.dipole_scene(name, directions=[20], snapshots=10**4, snr_db=30)
+        gains = bd.calibrate(reference.y, reference.array, angle=20)
+        label, scenes = f"{name}, gains over the air", draw(bd.dipole_scene, name)
+        found = against_music(label, scenes, np.inf, calibration=gains)
+        report(f"{label}: coverage", coverage(scenes, found))
     if available("panel60ghz"):
         lines = [panel_by_command(*line) for line in panel_lines()]
         note = "by line: " + ", ".join(f"{rms(line):.2f}" for line in lines)

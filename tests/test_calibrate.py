@@ -78,6 +78,42 @@ def test_gains_taken_over_the_air_are_freed_of_coupling():
     assert rmse(frames[15:], GAINS, calibration=both) < 0.08
 
 
+@pytest.mark.parametrize("model", [None, bd.Priors(coupling="impedance")])
+def test_gains_taken_over_the_air_leave_a_coupling_that_refined_fits(model):
+    reference = bd.dipole_scene(directions=[20], snapshots=20000, snr_db=30)
+    gains = bd.calibrate(GAINS * reference.y, ARRAY, angle=20)
+    scenes = [bd.dipole_scene(seed=seed) for seed in range(15)]
+    music = rmse(scenes, GAINS, calibration=gains, method="music")
+    assert rmse(scenes, GAINS, calibration=gains, model=model) < music / 4
+    fit = bd.estimate(GAINS * scenes[0].y, ARRAY, calibration=gains, model=model)
+    assert not fit.warnings
+    assert_allclose(fit.coupling @ ARRAY.steering(20), ARRAY.steering(20))
+
+
+def equalised_at_broadside(count):
+    broadside = bd.dipole_scene(directions=[0], snapshots=1, snr_db=np.inf).y
+    return [bd.dipole_scene(seed=seed) for seed in range(count)], broadside[0] / broadside
+
+
+def test_data_that_comes_equalised_at_broadside_needs_no_hint():
+    scenes, gains = equalised_at_broadside(30)
+    music = rmse(scenes[15:], gains, method="music")
+    assert rmse(scenes[15:], gains) < music / 4
+    learnt = bd.calibrate([gains * scene.y for scene in scenes[:15]], ARRAY)
+    assert_allclose(learnt.gains / learnt.gains[0], gains[:, 0], atol=0.03)
+
+
+@pytest.mark.slow
+def test_nuts_samples_the_equalised_coupling_that_refined_found():
+    (scene,), gains = equalised_at_broadside(1)
+    point, sampled = (
+        bd.estimate(gains * scene.y, ARRAY, sources=2, method=m) for m in ("refined", "nuts")
+    )
+    assert sampled.converged
+    assert np.all(np.abs(point.directions - sampled.directions) < 0.5 * sampled.direction_sd)
+    assert_allclose(point.direction_sd, sampled.direction_sd, rtol=0.15)
+
+
 def test_the_command_writes_a_file_that_estimate_applies(tmp_path, command):
     np.save(tmp_path / "reference.npy", received(True, [0], snapshots=2000))
     np.save(tmp_path / "capture.npy", received(True, [33]))

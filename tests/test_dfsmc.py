@@ -164,6 +164,21 @@ def test_the_median_error_is_below_the_papers(coupling_db, papers):
     assert all(np.diff(fit.history.objective[20:]).min() > -0.5 for fit in fits)
 
 
+def test_a_lost_source_is_never_silent():
+    scenes = [bd.paper_scene(seed=seed, coupling_db=-2) for seed in range(15)]
+    fits = [dfsmc(scene) for scene in scenes]
+    lost = [
+        np.abs(f.directions - s.directions).max() > 1 for f, s in zip(fits, scenes, strict=True)
+    ]
+    assert any(lost) and not all(lost)
+    assert ["fit is poor" in " ".join(fit.warnings) for fit in fits] == lost
+
+
+def test_coupling_is_learnt_from_noise_free_data():
+    scenes = [bd.paper_scene(seed=seed, snr_db=np.inf) for seed in range(5)]
+    assert np.median([np.abs(dfsmc(s).directions - s.directions).max() for s in scenes]) < 0.15
+
+
 def test_it_recovers_the_coupling_powers_and_noise():
     scene = bd.paper_scene(seed=2)
     fit = dfsmc(scene)

@@ -10,19 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from bayesdoa._errors import InputError, finite_number, whole_number
 from bayesdoa._fit import Fit, History, Spectrum
 from bayesdoa._inference.cells import read_directions
+from bayesdoa._inference.doubts import grid_warnings
 from bayesdoa._inference.em import EM, EMState
 from bayesdoa._inference.target import Posterior, Target, make_target
 from bayesdoa._jax import double_precision
 from bayesdoa._model import grid
 from bayesdoa._model.coupling import Uncoupled
 from bayesdoa._model.priors import Model, model_for
-from bayesdoa._problem import Method, Problem, unsupported_warning
-from bayesdoa._rank import LEAKAGE, signal_rank
+from bayesdoa._problem import Method, Problem
 
 _WINDOW = 20  # iterations over which the objective's gain is judged
 _HAND_OVER_EVERY = 10
@@ -38,7 +37,7 @@ class DFSMC(Method):
         tolerance: Stop when 20 iterations raise the log density by less. 0 runs them all.
         warmup: Iterations that update only the noise and the cells' powers.
         block: After that, c and ν take turns of this many iterations. 0 updates both each time.
-        accelerated: Use MacKay's updates and momentum. False is exact EM, which needs turns.
+        accelerated: Use MacKay's updates, momentum and annealing. False is exact EM, in turns.
         history: Keep the directions at each iteration. The objective is always kept.
     """
 
@@ -108,14 +107,12 @@ class DFSMC(Method):
         if not converged:
             warnings.append(
                 f"dfsmc stopped after {run.iterations} iterations, with the log density still "
-                "rising. To converge, use the default DFSMC() or allow more iterations."
+                "rising. To converge, raise DFSMC(iterations=...), or use method refined."
             )
         # Empty cells soak up part of the noise, so 1/α alone would understate it.
         in_sources = np.abs(cells - directions[:, None]).min(axis=0, initial=np.inf) < 2 * step
         noise = float(run.state.noise_variance + run.received[~in_sources].sum())
-        warnings += [
-            unsupported_warning(at) for at in directions[_doubtful(problem, powers, noise)]
-        ]
+        warnings += grid_warnings(problem, directions, powers, noise, run.coupling)
         return problem.result(
             self.name,
             directions,
@@ -136,15 +133,6 @@ class DFSMC(Method):
 
 class _PaperDFSMC(DFSMC):
     _default_model = Model.paper()
-
-
-def _doubtful(problem: Problem, powers: NDArray[np.float64], noise: float) -> NDArray[np.bool_]:
-    """Mark sources that are lost in the noise, or are faint and have no eigenvalue to show."""
-    sensors, snapshots = problem.array.sensors, problem.data.snapshots
-    eigenvalues = np.linalg.eigvalsh(problem.data.covariance)[::-1]
-    surplus = np.argsort(np.argsort(-powers)) >= signal_rank(eigenvalues, snapshots, sensors - 1)
-    lost = powers < 3 * noise / (sensors * np.sqrt(snapshots))  # three standard deviations
-    return lost | (surplus & (powers < LEAKAGE * powers.max(initial=0)))
 
 
 def _active(sources: int) -> int:
@@ -208,6 +196,8 @@ def _solve(target: Target, settings: DFSMC, active: int) -> _Run:
         if settings.history:
             cells = cells.at[i].set(jnp.stack([accepted.power, accepted.offset]))
         trial = _pick(pressed, handed, trial)
+        if settings.accelerated:
+            trial = em.anneal(trial, i)
         return _Loop(i + 1, accepted, stepped, trial, gamble | pressed, streak, objectives, cells)
 
     def gain(loop: _Loop) -> Array:

@@ -24,6 +24,7 @@ from bayesdoa._model.coupling import Toeplitz, Uncoupled
 from bayesdoa._model.sites import to_pairs
 
 _TINY = 1e-30  # No variance goes below this, so that its logarithm exists.
+_FIRST_FLOOR, _HALF_LIFE = 0.01, 100  # of annealing: a noise variance, and iterations
 
 
 class EMState(NamedTuple):
@@ -166,6 +167,16 @@ class EM:
             precision = sbl.update_coupling_precision(ahead.terms, self.hyperprior)
             ahead = ahead._replace(coupling_precision=precision)
         return self.settle(ahead)
+
+    def anneal(self, state: EMState, iteration: Array) -> EMState:
+        """Hold the noise variance above a floor that falls with the iterations.
+
+        EM's steps in c and ν shrink with the noise, so on clean data they would stall far off.
+        """
+        if "noise_variance" in self.numerical:
+            return state
+        floor = _FIRST_FLOOR * 0.5 ** (iteration / _HALF_LIFE)
+        return state._replace(noise_variance=jnp.maximum(state.noise_variance, floor))
 
     def hand_over(self, state: EMState, turn: Array) -> tuple[EMState, Array]:
         """Move one source that presses on a cell's edge into the next cell, if there is one.
