@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import arviz_stats as azs
 import numpy as np
 import pytest
@@ -105,3 +108,17 @@ def test_what_cannot_be_made_is_refused():
 def test_pareto_k_finds_the_shape_of_a_pareto_tail(shape):
     log_weights = shape * np.random.default_rng(0).exponential(size=100_000)
     assert _arviz.pareto_k(log_weights) == pytest.approx(shape, abs=0.12)
+
+
+@pytest.mark.parametrize("imports", ["arviz", "arviz, numpyro.distributions"])
+def test_arviz_may_be_imported_first(imports):
+    script = f"""
+import {imports}
+import bayesdoa as bd
+import jax
+model = bd.source_model
+from numpyro import handlers
+scene = bd.simulate(bd.ULA(3), [0])
+jax.eval_shape(lambda: handlers.seed(model, 0)(scene.array, scene.y, sources=1))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

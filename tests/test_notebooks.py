@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import nbformat
@@ -20,6 +21,7 @@ def figures(notebook):
 def test_it_is_committed_with_small_outputs(path):
     assert figures(nbformat.read(path, 4)) > 0
     assert path.stat().st_size < 400_000
+    assert "Warning: " not in path.read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
@@ -30,4 +32,6 @@ def test_it_runs(path, monkeypatch):
     committed = figures(notebook)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": path.parent}}).execute()
     assert figures(notebook) >= committed
-    assert not [o.text for o in outputs(notebook) if "Warning: " in o.get("text", "")]
+    warnings = re.findall(r".*Warning: .*", "".join(o.get("text", "") for o in outputs(notebook)))
+    # What one dependency says of another is not ours to mend.
+    assert not [text for text in warnings if not re.search(r"-packages.*(Future|Deprec)", text)]
