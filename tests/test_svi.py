@@ -4,7 +4,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.infer import init_to_value
 from numpyro.infer.autoguide import AutoDelta, AutoMultivariateNormal, AutoNormal
-from sampled import assert_agree, assert_pulled, fitted, run
+from sampled import ARRAY, assert_agree, assert_pulled, fitted, run
 from scipy.special import logsumexp
 
 import bayesdoa as bd
@@ -75,3 +75,10 @@ def test_a_function_makes_the_guide():
 def test_a_point_mass_is_refused():
     with pytest.raises(bd.InputError, match="no spread"):
         run(bd.SVI(guide=AutoDelta))
+
+
+def test_a_guide_that_is_all_but_exact_has_converged_whatever_its_k_hat():
+    scenes = [bd.simulate(ARRAY, [3], seed=seed) for seed in range(8)]
+    fits = [run("svi", y=scene.y, sources=1) for scene in scenes]
+    assert all(fit.to_arviz().sample_stats["log_weight"].std() < 0.1 for fit in fits)
+    assert all(fit.converged for fit in fits)

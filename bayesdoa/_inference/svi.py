@@ -26,6 +26,7 @@ Floats = NDArray[np.float64]
 _PATIENCE = 4  # windows in a row with no gain, each at half the rate of the one before
 _LEAST_GAIN = 0.05
 _MOST_K = 0.7
+_NEARLY_ALL = 0.95
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +86,8 @@ class SVI(Method):
                 f"svi stopped after {len(elbo)} steps, before the ELBO had levelled off. Raise "
                 "SVI(steps=...)."
             )
-        if not k <= _MOST_K:
+        # k̂ is blind to scale, so it can be high where the weights are all but equal.
+        if not (k <= _MOST_K or _effective_share(log_weights[0]) > _NEARLY_ALL):
             faults.append(
                 f"The guide is a poor match for the posterior: Pareto k̂ is {k:.2f}, and should be "
                 f"at most {_MOST_K}. Its intervals may be too narrow. Check them with method nuts."
@@ -124,6 +126,12 @@ class SVI(Method):
                     idle = 0 if _gained(*windows[-2:]) else idle + 1
                     rate /= 2 if idle else 1
         return np.concatenate(windows), idle == _PATIENCE
+
+
+def _effective_share(log_weights: Floats) -> float:
+    """Return the effective sample size of importance weights, as a share of their number."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.mean() ** 2 / np.mean(weights**2))
 
 
 def _gained(before: Floats, after: Floats) -> bool:
