@@ -6,7 +6,9 @@ from bayesdoa._cli import common, reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "The default model is that of Chen et al. (2018). --model source is quicker."
+    parser.epilog = (
+        "The default is the grid model of Chen et al. (2018). --model source is quicker."
+    )
     parser.add_argument("file", nargs="+", help="the recording: one file, or one for each channel")
     reading.add_arguments(parser)
     common.add_inference_arguments(parser, method=False)

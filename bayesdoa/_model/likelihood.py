@@ -41,7 +41,8 @@ def inverse_and_log_det(matrix: Complex[Array, "n n"]) -> tuple[Complex[Array, "
     """Return the inverse and the log determinant of a positive definite matrix."""
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     root = solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-    return root.conj().T @ root, 2 * jnp.log(lower.diagonal().real).sum()
+    square = product if jnp.iscomplexobj(root) and len(root) > 8 else jnp.matmul
+    return square(root.conj().T, root), 2 * jnp.log(lower.diagonal().real).sum()
 
 
 @jax.custom_jvp

@@ -138,14 +138,15 @@ def compare(
     """Run a point fit, SVI and NUTS on one model. Other arguments are those of `estimate`.
 
     Args:
-        model: The default is `Model.paper`. The point fit is dfsmc's EM on the grid model, and
-            refined on the source model. Bare priors go with the grid, if they suit it.
+        model: The default is the paper's grid model, with dfsmc's default priors. The point fit
+            is dfsmc there, and refined on the source model. Bare priors go with the grid, if they
+            suit it.
         svi, nuts: Settings for those two methods.
     """
     for name, settings, kind in (("svi", svi, SVI), ("nuts", nuts, NUTS)):
         if settings is not None and not isinstance(settings, kind):
             raise InputError(f"{name} must be bd.{kind.__name__}(...), not {settings!r}.")
-    chosen = Model.paper() if model is None else resolve_model(model)
+    chosen = Model() if model is None else resolve_model(model)
     suits_grid = chosen.priors.direction is None and chosen.priors.correlation is None
     chosen = model_for("compare", chosen, ("grid", "source") if suits_grid else ("source",))
     shared: dict[str, Any] = {
