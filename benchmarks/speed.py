@@ -115,10 +115,11 @@ def dense() -> None:
         data = bd.Covariance(y @ y.conj().T / 100, snapshots)
         return partial(ours, exact, replace(scene, y=data), model=bd.Model.paper())
 
-    slow, fast, many = warm(dense_loop, fast_loop(100), fast_loop(10**6), repeats=5)
+    slow, fast = warm(dense_loop, fast_loop(100), repeats=5)
+    few, many = warm(fast_loop(100), fast_loop(10**6))
     note = f"{1e3 * slow / iterations:.2f} ms / {1e3 * fast / iterations:.3f} ms an iteration"
     report("dense EM / ours, c and ν in turn", slow / fast, low=20, note=note)
-    report("our loop at 10⁶ snapshots / at 100", many / fast, high=1.2)
+    report("our loop at 10⁶ snapshots / at 100", many / few, high=1.2)
 
 
 def command() -> None:
