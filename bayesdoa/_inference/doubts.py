@@ -44,7 +44,7 @@ def grid_warnings(
 
 
 def _residual(
-    problem: Problem, eigenvalues: Floats, rank: int, vectors: Complexes
+    problem: Problem, eigenvalues: NDArray[np.floating], rank: int, vectors: Complexes
 ) -> tuple[float, float]:
     """Return the share of the signal that these responses miss, and its ratio to noise's share."""
     (sensors, sources), snapshots = vectors.shape, problem.data.snapshots

@@ -1,0 +1,47 @@
+"""The couplings that `refined` weighs, and how likely each is beforehand."""
+
+import math
+from collections import Counter
+
+from bayesdoa._model.coupling import Coupling, Equalised, Impedance, Toeplitz, Uncoupled
+from bayesdoa._model.priors import Priors
+from bayesdoa._problem import Problem
+
+
+def default_rivals(problem: Problem) -> tuple[Coupling, ...]:
+    """Return the couplings that are weighed when the priors name none. The first scouts."""
+    if problem.known_coupling is not None:
+        return (Uncoupled(),)
+    array = problem.array
+    bands = [(4, 0.5), (1, 0.5), (2, 0.5), (3, 0.5), (8, 0.5), (4, 0.1)]
+    toeplitz = dict.fromkeys(Toeplitz(min(lags, array.sensors - 1), s) for lags, s in bands)
+    # At a multiple of half a wavelength, the two signs give one and the same wave.
+    signs = (-1,) if (2 * array.spacing).is_integer() else (-1, 1)
+    return (*toeplitz, Uncoupled(), *(Impedance(sign) for sign in signs))
+
+
+def equalised_rivals(problem: Problem, priors: Priors) -> tuple[Coupling, ...]:
+    """Return the rivals as they would look if the channels had been calibrated over the air.
+
+    Real antennas may come calibrated already, most likely at broadside, so the default allows for
+    that. It does so for impedance alone: Toeplitz terms would be free enough to fit anything.
+    """
+    named = priors._rivals()
+    if problem.known_coupling is not None or (named and problem.reference is None):
+        return ()
+    kinds = Impedance if problem.reference is None else Impedance | Toeplitz
+    return tuple(
+        Equalised(coupling, problem.reference or 0.0)
+        for coupling in named or default_rivals(problem)
+        if isinstance(coupling, kinds)
+    )
+
+
+def log_odds(couplings: list[Coupling]) -> dict[str, float]:
+    """Return the log prior probability of one variant of each kind.
+
+    No coupling is as likely as all the other kinds together, and those are alike.
+    """
+    sizes = Counter(coupling.kind for coupling in couplings)
+    weights = {kind: max(len(sizes) - 1, 1) if kind == "none" else 1 for kind in sizes}
+    return {kind: math.log(weights[kind] / sum(weights.values()) / sizes[kind]) for kind in sizes}
