@@ -1,4 +1,4 @@
-"""Two steps that every scan over angle takes."""
+"""The steps that every scan over angle takes."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,13 @@ def energy(columns: NDArray[np.complexfloating]) -> Floats:
     return (columns.real**2 + columns.imag**2).sum(axis=0)
 
 
+def is_peak(values: Floats) -> NDArray[np.bool_]:
+    """Mark the local maxima. An end can be one, and a plateau has one, at its last point."""
+    padded = np.concatenate([[-np.inf], values, [-np.inf]])
+    return (values >= padded[:-2]) & (values > padded[2:])
+
+
 def highest_peaks(values: Floats, count: int) -> NDArray[np.intp]:
     """Return the indices of the highest local maxima, or of all if there are fewer."""
-    padded = np.concatenate([[-np.inf], values, [-np.inf]])
-    found = np.flatnonzero((values >= padded[:-2]) & (values > padded[2:]))
+    found = np.flatnonzero(is_peak(values))
     return found[np.argsort(-values[found])[:count]]

@@ -35,6 +35,16 @@ class Problem:
     # Where the source stood, in degrees, that F's gains were measured on.
     reference: float | None = None
 
+    def through_response(self, vectors: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Return F times these vectors, or this matrix."""
+        return vectors if self.response is None else self.response @ vectors
+
+    def before_response(self, vectors: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Return vectors as the array would have seen them without F."""
+        if self.response is None:
+            return vectors
+        return np.linalg.solve(self.response, vectors).astype(complex)
+
     def result(self, method: str, directions: NDArray[np.float64], **fields: Any) -> Fit:
         """Make a `Fit`. Powers stay in unit-power terms: `estimate` scales them back."""
         return Fit(

@@ -12,6 +12,13 @@ LEAST_RATIO = 1.25
 DYNAMIC_RANGE = 1e-6
 # An imperfect array can leak this share of a source's power into other directions.
 LEAKAGE = 0.03
+POOR_MISFIT = 3.0  # A residual of this many times the noise earns a warning.
+
+
+def noise_level(eigenvalues: NDArray[np.floating], snapshots: int, rank: int) -> tuple[float, int]:
+    """Return the noise variance left after ``rank`` eigenvalues, and its complex dimensions."""
+    dimensions = max((len(eigenvalues) - rank) * (snapshots - rank), 1)
+    return max(float(eigenvalues[rank:].sum() * snapshots / dimensions), NOISE_FLOOR), dimensions
 
 
 def signal_rank(eigenvalues: NDArray[np.floating], snapshots: int, most: int) -> int:

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._peaks import is_peak
+
 Floats = NDArray[np.float64]
 
 
@@ -16,11 +18,9 @@ def read_directions(
     degrees, and ``offset`` is in cell widths.
     """
     power, angles = np.asarray(power), cells + step * np.asarray(offset)
-    padded = np.concatenate([[-np.inf], power, [-np.inf]])
-    is_peak = (power >= padded[:-2]) & (power > padded[2:])
-    cluster = np.convolve(power, np.ones(3))[1:-1]
+    peak, cluster = is_peak(power), np.convolve(power, np.ones(3))[1:-1]
     # With too few peaks, the strongest of the other cells make up the number.
-    chosen = np.lexsort((-np.where(is_peak, cluster, power), ~is_peak))[:sources]
+    chosen = np.lexsort((-np.where(peak, cluster, power), ~peak))[:sources]
     distance = np.abs(np.arange(len(cells)) - chosen[:, None])
     claim = np.where(np.isin(np.arange(len(cells)), chosen), distance == 0, distance == 1)
     claim = claim * power[chosen, None]

@@ -4,14 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._inference.profile import gain
-from bayesdoa._observations import NOISE_FLOOR
 from bayesdoa._problem import Problem, unsupported_warning
-from bayesdoa._rank import LEAKAGE, signal_rank
+from bayesdoa._rank import LEAKAGE, POOR_MISFIT, noise_level, signal_rank
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
-_POOR_MISFIT = 3.0
 _NEGLIGIBLE = 1e-3  # The grid's own Taylor error can miss this share of the signal.
 
 
@@ -30,11 +28,9 @@ def grid_warnings(
 
     # With fewer snapshots than sensors, spare cells fit the noise and blur this check.
     if rank and len(directions) and snapshots >= max(sensors, rank + 3):
-        mixing = coupling if problem.response is None else problem.response @ coupling
-        missed, misfit = _residual(
-            problem, eigenvalues, rank, mixing @ problem.array.steering(directions)
-        )
-        if misfit > _POOR_MISFIT and missed > _NEGLIGIBLE:
+        vectors = problem.through_response(coupling) @ problem.array.steering(directions)
+        missed, misfit = _residual(problem, eigenvalues, rank, vectors)
+        if misfit > POOR_MISFIT and missed > _NEGLIGIBLE:
             warnings.append(
                 f"The fit is poor: dfsmc's sources miss {100 * missed:.2g}% of the signal, more "
                 "than noise explains. EM may have stopped at a local maximum, or the coupling may "
@@ -48,7 +44,7 @@ def _residual(
 ) -> tuple[float, float]:
     """Return the share of the signal that these responses miss, and its ratio to noise's share."""
     (sensors, sources), snapshots = vectors.shape, problem.data.snapshots
-    noise = max(eigenvalues[rank:].mean() * snapshots / (snapshots - rank), NOISE_FLOOR)
+    noise, _ = noise_level(eigenvalues, snapshots, rank)
     rank, basis = min(rank, sources), np.linalg.qr(vectors)[0]
     seen = np.linalg.eigvalsh(basis.conj().T @ problem.data.covariance @ basis)
     best = max(gain(eigenvalues[:rank], noise).sum(), 1e-300)

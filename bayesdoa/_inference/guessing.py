@@ -16,12 +16,11 @@ if TYPE_CHECKING:
 
 def first(search: Search, sources: int) -> Iterator[Floats]:
     """Yield the cheap guesses: ESPRIT, MUSIC, greedy pursuit and the prior's mean."""
-    array, sector, response = search.problem.array, search.problem.sector, search.problem.response
-    angles, vectors = starts.scan(array, sector)
+    array, sector = search.problem.array, search.problem.sector
+    angles, steering = starts.scan(array, sector)
+    vectors = search.problem.through_response(steering)
     rank = sources if search.noise_known else search.rank
-    signal = search.factor[:, :rank]
-    if response is not None:
-        vectors, signal = response @ vectors, np.linalg.solve(response, signal)
+    signal = search.problem.before_response(search.factor[:, :rank])
     for sines in starts.shift_invariant(array, signal, sources):
         yield starts.into_sector(array, sines, sector)
     share = starts.music(vectors, search.eigenvectors[:, : min(sources, max(search.rank, 1))])
@@ -76,4 +75,4 @@ def _subspace(search: Search, sources: int) -> Complexes:
     subspace = search.eigenvectors[:, : min(sources, max(search.rank, 1))]
     if search.problem.response is None:
         return subspace
-    return np.linalg.qr(np.linalg.solve(search.problem.response, subspace))[0]
+    return np.linalg.qr(search.problem.before_response(subspace))[0]

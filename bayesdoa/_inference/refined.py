@@ -18,11 +18,11 @@ from bayesdoa._inference.target import Posterior, make_target
 from bayesdoa._jax import double_precision
 from bayesdoa._model.priors import Model, Priors, model_for
 from bayesdoa._problem import Method, Problem, unsupported_warning
+from bayesdoa._rank import POOR_MISFIT
 
 Floats = NDArray[np.float64]
 
 _RIVAL_ODDS = 0.05  # Another mode is reported from this evidence, relative to the chosen one.
-_POOR_MISFIT = 3.0
 _NEGLIGIBLE = 1e-5  # Missing this share of the signal is no cause for a warning.
 
 
@@ -154,7 +154,7 @@ def _warnings(search: Search, modes: list[list[Candidate]], doubted: Floats, fit
     warnings = _surplus_warning(search, len(fit.directions))
     if not fit.converged:
         warnings.append("The fit stopped before it converged. Check it with method nuts.")
-    if search.fits_poorly(best, _POOR_MISFIT, 1e-3) and search.missed(best) > _NEGLIGIBLE:
+    if search.fits_poorly(best, POOR_MISFIT, 1e-3) and search.missed(best) > _NEGLIGIBLE:
         warnings.append(
             f"The fit is poor: the model misses {100 * search.missed(best):.2g}% of the signal, "
             "more than noise explains. The intervals are widened for it, but a bias may remain. "

@@ -7,8 +7,25 @@ from bayesdoa._model.coupling import Coupling, Equalised, Impedance, Toeplitz, U
 from bayesdoa._model.priors import Priors
 from bayesdoa._problem import Problem
 
+Couplings = tuple[Coupling, ...]
 
-def default_rivals(problem: Problem) -> tuple[Coupling, ...]:
+
+def choose_rivals(problem: Problem, priors: Priors) -> tuple[Couplings, Couplings]:
+    """Return the rivals, and those that are also tried as a calibration over the air leaves them.
+
+    Real antennas may come calibrated already, most likely at broadside, so the default allows for
+    that. It does so for impedance alone: Toeplitz terms would be free enough to fit anything.
+    """
+    named = priors._rivals()
+    plain = named or _defaults(problem)
+    if problem.known_coupling is not None or (named and problem.reference is None):
+        return plain, ()
+    kinds = Impedance if problem.reference is None else Impedance | Toeplitz
+    angle = problem.reference or 0.0
+    return plain, tuple(Equalised(each, angle) for each in plain if isinstance(each, kinds))
+
+
+def _defaults(problem: Problem) -> Couplings:
     """Return the couplings that are weighed when the priors name none. The first scouts."""
     if problem.known_coupling is not None:
         return (Uncoupled(),)
@@ -20,24 +37,7 @@ def default_rivals(problem: Problem) -> tuple[Coupling, ...]:
     return (*toeplitz, Uncoupled(), *(Impedance(sign) for sign in signs))
 
 
-def equalised_rivals(problem: Problem, priors: Priors) -> tuple[Coupling, ...]:
-    """Return the rivals as they would look if the channels had been calibrated over the air.
-
-    Real antennas may come calibrated already, most likely at broadside, so the default allows for
-    that. It does so for impedance alone: Toeplitz terms would be free enough to fit anything.
-    """
-    named = priors._rivals()
-    if problem.known_coupling is not None or (named and problem.reference is None):
-        return ()
-    kinds = Impedance if problem.reference is None else Impedance | Toeplitz
-    return tuple(
-        Equalised(coupling, problem.reference or 0.0)
-        for coupling in named or default_rivals(problem)
-        if isinstance(coupling, kinds)
-    )
-
-
-def log_odds(couplings: list[Coupling]) -> dict[str, float]:
+def log_odds(couplings: Couplings) -> dict[str, float]:
     """Return the log prior probability of one variant of each kind.
 
     No coupling is as likely as all the other kinds together, and those are alike.

@@ -13,12 +13,11 @@ from scipy.special import fdtrc
 
 from bayesdoa._inference import guessing, profile, starts
 from bayesdoa._inference.gaussian import DirectionPrior, Rival, direction_prior, rival
-from bayesdoa._inference.rivals import default_rivals, equalised_rivals, log_odds
+from bayesdoa._inference.rivals import choose_rivals, log_odds
 from bayesdoa._model.coupling import Uncoupled
 from bayesdoa._model.priors import Priors
-from bayesdoa._observations import NOISE_FLOOR
 from bayesdoa._problem import Problem
-from bayesdoa._rank import signal_rank
+from bayesdoa._rank import noise_level, signal_rank
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -55,10 +54,10 @@ class Search:
         self.problem, self._direction_prior = problem, priors.direction
         self._direction_priors: dict[int, DirectionPrior] = {}
         array, data = problem.array, problem.data
-        couplings = priors._rivals() or default_rivals(problem)
-        self.rivals = [rival(array, coupling) for coupling in couplings]
-        self.equalised = [rival(array, other) for other in equalised_rivals(problem, priors)]
-        self.log_odds = log_odds([other.coupling for other in self.rivals + self.equalised])
+        plain, equalised = choose_rivals(problem, priors)
+        self.rivals = [rival(array, coupling) for coupling in plain]
+        self.equalised = [rival(array, coupling) for coupling in equalised]
+        self.log_odds = log_odds(plain + equalised)
 
         values, vectors = np.linalg.eigh(data.covariance)
         self.values, self.eigenvectors = np.maximum(values[::-1], 0.0), vectors[:, ::-1]
@@ -76,9 +75,7 @@ class Search:
         """Take the first ``rank`` eigenvalues as the signal, and those from an index as noise."""
         array, data = self.problem.array, self.problem.data
         self.fitted_rank = rank
-        self.noise_dimensions = max((array.sensors - noise_from) * (data.snapshots - noise_from), 1)
-        noise = self.values[noise_from:].sum() * data.snapshots / self.noise_dimensions
-        self.noise = max(float(noise), NOISE_FLOOR)
+        self.noise, self.noise_dimensions = noise_level(self.values, data.snapshots, noise_from)
         self.best_gain = float(profile.gain(self.values[:rank], self.noise).sum())
         # Rounding in the residual grows with the number of snapshots.
         self.least_variance = max(self.noise, 1e-13 * data.snapshots * array.sensors)
@@ -178,7 +175,7 @@ class Search:
     def mixing(self, candidate: Candidate) -> Complexes:
         """Return the matrix that multiplies a steering vector under this candidate."""
         matrix = candidate.rival.coupling._matrix(self.problem.array, candidate.terms)
-        return matrix if self.problem.response is None else self.problem.response @ matrix
+        return self.problem.through_response(matrix)
 
     def next_source(self, candidate: Candidate, keep: NDArray[np.bool_]) -> tuple[float, float]:
         """Return the angle that adds most to the kept sources, and the power that it adds."""
@@ -254,9 +251,9 @@ class Search:
         fitted = [scouted, *refit(self.rivals[1:])]
         best = min(fitted, key=_worse)
         settled = self.is_exact(best) and best.free_dimensions > _MANY_DIMENSIONS
-        return (
-            fitted if settled and self.problem.reference is None else fitted + refit(self.equalised)
-        )
+        if settled and self.problem.reference is None:
+            return fitted
+        return fitted + refit(self.equalised)
 
     def _keep(self, candidate: Candidate, found: list[Candidate]) -> None:
         """Add a candidate, unless the same maximum is there already."""

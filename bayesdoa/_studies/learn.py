@@ -20,11 +20,10 @@ from bayesdoa._jax import double_precision
 from bayesdoa._model.coupling import Equalised
 from bayesdoa._model.priors import Priors
 from bayesdoa._problem import Problem
+from bayesdoa._rank import POOR_MISFIT
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
-
-_POOR_MISFIT = 3.0
 
 
 @double_precision
@@ -106,7 +105,7 @@ def _warnings(joint: JointFit, frames: int, base: Calibration) -> list[str]:
         warnings.append(f"Left out {empty} of {frames} frames, which hold no source.")
     if not joint.converged:
         warnings.append("The joint fit stopped before it converged. Give the number of sources.")
-    if joint.misfit > _POOR_MISFIT:
+    if joint.misfit > POOR_MISFIT:
         warnings.append(
             f"The coupling leaves a residual {joint.misfit:.3g} times what noise explains. If the "
             "channels differ in gain or phase, measure those first, and pass them as --calibration."

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesdoa._problem import Problem
-from bayesdoa.baselines._base import Baseline, Complexes, Eigen, Floats, uncalibrate
+from bayesdoa.baselines._base import Baseline, Complexes, Eigen, Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class ESPRIT(Baseline):
     _needs_full_rank: ClassVar[bool] = True
 
     def _locate(self, problem: Problem, eigen: Eigen, sources: int) -> dict[str, Any]:
-        signal = uncalibrate(problem, eigen.vectors[:, :sources])
+        signal = problem.before_response(eigen.vectors[:, :sources])
         both = np.hstack([signal[:-1], signal[1:]])
         null = np.linalg.eigh(both.conj().T @ both)[1][:, :sources]
         rotation = -null[:sources] @ np.linalg.pinv(null[sources:])

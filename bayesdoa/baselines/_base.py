@@ -62,10 +62,3 @@ class Baseline(Method):
                 "sector. Use refined, or ask for fewer."
             )
         return problem.result(self.name, directions, warnings=warnings, **fields)
-
-
-def uncalibrate(problem: Problem, vectors: Complexes) -> Complexes:
-    """Return vectors as a perfect array would have seen them."""
-    if problem.response is None:
-        return vectors
-    return np.linalg.solve(problem.response, vectors).astype(complex)

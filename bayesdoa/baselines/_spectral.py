@@ -14,7 +14,7 @@ from bayesdoa._errors import MAX_CELLS, InputError, finite_number, positive_numb
 from bayesdoa._fit import Spectrum
 from bayesdoa._peaks import energy, highest_peaks
 from bayesdoa._problem import Problem
-from bayesdoa.baselines._base import Baseline, Complexes, Eigen, Floats, uncalibrate
+from bayesdoa.baselines._base import Baseline, Complexes, Eigen, Floats
 
 Curve = Callable[[Floats], Floats]
 
@@ -137,7 +137,7 @@ class SmoothedMUSIC(_Scan):
             length = whole_number("The subarray's length", self.subarray, max(sources + 1, 2), n)
         # The noise comes out first, because undoing a calibration would colour it.
         excess = eigen.values - (0 if problem.response is None else eigen.noise_variance(sources))
-        vectors = uncalibrate(problem, eigen.vectors)
+        vectors = problem.before_response(eigen.vectors)
         signal = (vectors * excess) @ vectors.conj().T
         forward = np.sum([signal[i : i + length, i : i + length] for i in range(n - length + 1)], 0)
         noise = np.linalg.eigh(forward + forward[::-1, ::-1].conj())[1][:, : length - sources]
@@ -176,8 +176,7 @@ class RARE(_Scan):
         def curve(angles: Floats) -> Floats:
             steering = array.steering(angles)
             columns = np.concatenate([steering[None], array._coupling_columns(steering, lags)]).T
-            if problem.response is not None:
-                columns = problem.response @ columns
+            columns = problem.through_response(columns)
             inside = signal @ np.linalg.qr(columns)[0]
             largest = np.linalg.eigvalsh(inside @ inside.conj().mT)[:, -1]
             return 1 / np.maximum(1 - largest, 1e-15)
@@ -189,9 +188,7 @@ def _projection(problem: Problem, onto: Complexes) -> Callable[[Floats], tuple[F
     """Return a function that gives ‖ontoᴴ a‖² and ‖a‖², for the array's response a."""
 
     def seen(angles: Floats) -> tuple[Floats, Floats]:
-        vectors = problem.array.steering(angles)
-        if problem.response is not None:
-            vectors = problem.response @ vectors
+        vectors = problem.through_response(problem.array.steering(angles))
         return energy(onto.conj().T @ vectors), energy(vectors)
 
     return seen
