@@ -156,3 +156,4 @@ def test_hard_data_is_covered_or_flagged(method, changes):
     assert fit.converged or (may_fail and re.search("R̂ is|k̂ is", " ".join(fit.warnings)))
     assert (np.abs(fit.directions - scene.directions) < 4 * fit.direction_sd).all()
     assert np.diff(fit.interval(0.5)).min() < 3
+    assert fit.direction_sd.min() < 2 or (method == "nuts" and not fit.converged)
