@@ -11,68 +11,82 @@ The names listed here are the whole public surface. Each is imported on first us
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from bayesdoa._util.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayesdoa import baselines as baselines
-    from bayesdoa._array import ULA as ULA
-    from bayesdoa._bound import cramer_rao_bound as cramer_rao_bound
-    from bayesdoa._calibration import Calibration as Calibration
-    from bayesdoa._errors import InputError as InputError
-    from bayesdoa._estimate import estimate as estimate
-    from bayesdoa._fit import Fit as Fit
-    from bayesdoa._inference.dfsmc import DFSMC as DFSMC
-    from bayesdoa._inference.guide import dfsmc_guide as dfsmc_guide
-    from bayesdoa._inference.nuts import NUTS as NUTS
-    from bayesdoa._inference.refined import Refined as Refined
-    from bayesdoa._inference.svi import SVI as SVI
+    from bayesdoa._arrays.calibration import Calibration as Calibration
+    from bayesdoa._arrays.line import ULA as ULA
+    from bayesdoa._calibrate.calibrate import calibrate as calibrate
+    from bayesdoa._data.observations import Covariance as Covariance
+    from bayesdoa._data.recording import Recording as Recording
+    from bayesdoa._estimate.estimate import estimate as estimate
+    from bayesdoa._inference.dfsmc.guide import dfsmc_guide as dfsmc_guide
+    from bayesdoa._inference.dfsmc.method import DFSMC as DFSMC
+    from bayesdoa._inference.refined.method import Refined as Refined
+    from bayesdoa._inference.sampling.nuts import NUTS as NUTS
+    from bayesdoa._inference.sampling.svi import SVI as SVI
     from bayesdoa._io import load as load
+    from bayesdoa._model.choice import Model as Model
+    from bayesdoa._model.coupling import Coupling as Coupling
     from bayesdoa._model.coupling import Impedance as Impedance
     from bayesdoa._model.coupling import Toeplitz as Toeplitz
     from bayesdoa._model.coupling import Uncoupled as Uncoupled
-    from bayesdoa._model.grid import grid_model as grid_model
-    from bayesdoa._model.priors import Model as Model
+    from bayesdoa._model.gains import Gains as Gains
+    from bayesdoa._model.grid_model import grid_model as grid_model
+    from bayesdoa._model.likelihood import observe as observe
+    from bayesdoa._model.noise import CorrelatedNoise as CorrelatedNoise
+    from bayesdoa._model.noise import Noise as Noise
+    from bayesdoa._model.noise import UnequalNoise as UnequalNoise
     from bayesdoa._model.priors import Priors as Priors
-    from bayesdoa._model.source import source_model as source_model
-    from bayesdoa._observations import Covariance as Covariance
-    from bayesdoa._recording import Recording as Recording
-    from bayesdoa._simulate import Scene as Scene
-    from bayesdoa._simulate import dipole_scene as dipole_scene
-    from bayesdoa._simulate import paper_scene as paper_scene
-    from bayesdoa._simulate import simulate as simulate
-    from bayesdoa._studies.calibrate import calibrate as calibrate
+    from bayesdoa._model.source import Cluster as Cluster
+    from bayesdoa._model.source import Source as Source
+    from bayesdoa._model.source_model import source_model as source_model
+    from bayesdoa._results.fit import Fit as Fit
+    from bayesdoa._results.track_plot import plot_track as plot_track
+    from bayesdoa._studies.bound import cramer_rao_bound as cramer_rao_bound
     from bayesdoa._studies.compare import compare as compare
-    from bayesdoa._studies.sweep import sweep as sweep
-    from bayesdoa._studies.sweep_table import plot_sweep as plot_sweep
-    from bayesdoa._studies.track import plot_track as plot_track
-    from bayesdoa._studies.track import track as track
+    from bayesdoa._studies.simulate import Scene as Scene
+    from bayesdoa._studies.simulate import dipole_scene as dipole_scene
+    from bayesdoa._studies.simulate import paper_scene as paper_scene
+    from bayesdoa._studies.simulate import simulate as simulate
+    from bayesdoa._studies.sweeps.plot import plot_sweep as plot_sweep
+    from bayesdoa._studies.sweeps.run import sweep as sweep
+    from bayesdoa._track import track as track
+    from bayesdoa._util.errors import InputError as InputError
 
 # Type checkers and editors read the imports above; at run time this table stands in for them.
 _HOMES = {
-    "_array": ["ULA"],
-    "_bound": ["cramer_rao_bound"],
-    "_calibration": ["Calibration"],
-    "_errors": ["InputError"],
-    "_estimate": ["estimate"],
-    "_fit": ["Fit"],
-    "_inference.dfsmc": ["DFSMC"],
-    "_inference.guide": ["dfsmc_guide"],
-    "_inference.nuts": ["NUTS"],
-    "_inference.refined": ["Refined"],
-    "_inference.svi": ["SVI"],
+    "_arrays.calibration": ["Calibration"],
+    "_arrays.line": ["ULA"],
+    "_calibrate.calibrate": ["calibrate"],
+    "_data.observations": ["Covariance"],
+    "_data.recording": ["Recording"],
+    "_estimate.estimate": ["estimate"],
+    "_inference.dfsmc.guide": ["dfsmc_guide"],
+    "_inference.dfsmc.method": ["DFSMC"],
+    "_inference.refined.method": ["Refined"],
+    "_inference.sampling.nuts": ["NUTS"],
+    "_inference.sampling.svi": ["SVI"],
     "_io": ["load"],
-    "_model.coupling": ["Impedance", "Toeplitz", "Uncoupled"],
-    "_model.grid": ["grid_model"],
-    "_model.priors": ["Model", "Priors"],
-    "_model.source": ["source_model"],
-    "_observations": ["Covariance"],
-    "_recording": ["Recording"],
-    "_simulate": ["Scene", "dipole_scene", "paper_scene", "simulate"],
-    "_studies.calibrate": ["calibrate"],
+    "_model.choice": ["Model"],
+    "_model.coupling": ["Coupling", "Impedance", "Toeplitz", "Uncoupled"],
+    "_model.gains": ["Gains"],
+    "_model.grid_model": ["grid_model"],
+    "_model.likelihood": ["observe"],
+    "_model.noise": ["CorrelatedNoise", "Noise", "UnequalNoise"],
+    "_model.priors": ["Priors"],
+    "_model.source": ["Cluster", "Source"],
+    "_model.source_model": ["source_model"],
+    "_results.fit": ["Fit"],
+    "_results.track_plot": ["plot_track"],
+    "_studies.bound": ["cramer_rao_bound"],
     "_studies.compare": ["compare"],
-    "_studies.sweep": ["sweep"],
-    "_studies.sweep_table": ["plot_sweep"],
-    "_studies.track": ["plot_track", "track"],
+    "_studies.simulate": ["Scene", "dipole_scene", "paper_scene", "simulate"],
+    "_studies.sweeps.plot": ["plot_sweep"],
+    "_studies.sweeps.run": ["sweep"],
+    "_track": ["track"],
+    "_util.errors": ["InputError"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 

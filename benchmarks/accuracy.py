@@ -1,6 +1,6 @@
 """Errors, interval coverage and source counts, with default settings, each beside its target.
 
-    python benchmarks/accuracy.py [refined] [dfsmc] [calibration] [--draws 200] [--seed 0]
+    python benchmarks/accuracy.py [refined] [dfsmc] [calibration] [receivers] [--draws 200]
 
 The recordings by other authors are read from the folder in BAYESDOA_DATA; see docs/accuracy.md.
 """
@@ -10,15 +10,15 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import THIRD_PARTY, missed, report, rms
-from scipy.io import loadmat
+import receivers as faulty
+from common import THIRD_PARTY, available, missed, panel_lines, report, rms
 
 import bayesdoa as bd
 
@@ -88,23 +88,6 @@ def random_directions(seed: int, **changes: Any) -> bd.Scene:
     while np.diff(directions := np.sort(rng.uniform(-55, 55, 3))).min() < 8:
         pass
     return bd.paper_scene(seed=rng, directions=directions, **changes)
-
-
-def panel_lines() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each line's angles within ±45°, and its response as measured."""
-    content = loadmat(THIRD_PARTY / "panel60ghz" / "steering_vector_calib.mat")
-    tilt = 90 - np.arange(30, 91, 3.0)
-    angles = np.concatenate([-tilt[:-1], tilt[::-1]])
-    for line in content["antenna_map"].reshape(6, 6)[1:5].astype(int) - 1:
-        phase = content["steering_phase"][line]
-        response = np.exp(1j * np.hstack([phase[:, 60, :-1], phase[:, 0, ::-1]]))
-        yield angles[np.abs(angles) <= 45], response[:, np.abs(angles) <= 45]
-
-
-def available(name: str) -> bool:
-    if not (present := (THIRD_PARTY / name).exists()):
-        print(f"{name}: skipped, because BAYESDOA_DATA does not hold it")
-    return present
 
 
 def recordings(method: str, tolerance: dict[str, float]) -> None:
@@ -203,7 +186,7 @@ def refined(draw: Callable[..., Scenes]) -> None:
         "bound / closed form, less 1",
         abs(ratio - 1),
         high=1e-9,
-        note="autodiff: tests/test_bound.py",
+        note="autodiff: tests/studies/test_bound.py",
     )
 
 
@@ -227,6 +210,24 @@ def dfsmc(draw: Callable[..., Scenes]) -> None:
             f"dfsmc, data × {scale:g}: largest move (°)", np.abs(scaled - plain).max(), high=1e-4
         )
     recordings("dfsmc", {"radar86/realData_demo.mat": 0.3})
+
+    for name, changes in {"-2 dB": {"coupling_db": -2}, "no noise": {"snr_db": np.inf}}.items():
+        scenes = draw(bd.paper_scene, **changes)[:30]
+        error = errors(scenes, found := fits(scenes, method="dfsmc"))
+        note = f"RMSE {rms(error):.3f}°"
+        report(f"dfsmc, {name}: converged", np.mean([f.converged for f in found]), 0.95, note=note)
+    lines = {name: partial(bd.dipole_scene, name) for name in DIPOLES}
+    for name, make in {"paper": bd.paper_scene, **lines}.items():
+        scenes = draw(make)[:100]
+        found, sds = fits(scenes, method="dfsmc"), [f.direction_sd for f in fits(scenes)]
+        off = np.abs(errors(scenes, found) / sds).max(axis=1) > 4
+        warned = np.array([bool(f.warnings) for f in found])
+        report(
+            f"dfsmc, {name}: off by 4 of refined's sd, unwarned",
+            np.mean(off & ~warned),
+            high=0.049 if name in lines else np.inf,
+            note=f"{off.mean():.0%} off, {warned.mean():.0%} warned",
+        )
 
 
 def calibration(draw: Callable[..., Scenes]) -> None:
@@ -278,8 +279,14 @@ def panel_by_command(angles: np.ndarray, response: np.ndarray) -> np.ndarray:
     return np.array([json.loads(row)["directions_deg"][0] for row in rows]) - angles
 
 
+def receivers(draw: Callable[..., Scenes]) -> None:
+    seeds = draw(lambda seed: seed)  # These fits are slower, so they get a fifth of the draws.
+    for part in faulty.PARTS.values():
+        part(range(seeds[0], seeds[0] + max(len(seeds) // 5, 1)))
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (refined, dfsmc, calibration)}
+    parts = {part.__name__: part for part in (refined, dfsmc, calibration, receivers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"from {', '.join(parts)}")
     parser.add_argument("--draws", type=int, default=200)

@@ -4,13 +4,14 @@ import os
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.io import loadmat
 
 ROOT = Path(__file__).resolve().parent.parent
 THIRD_PARTY = Path(os.environ.get("BAYESDOA_DATA", ROOT.parent / "shared" / "data"))
@@ -34,6 +35,23 @@ def report(
 
 def rms(values: object) -> float:
     return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
+
+
+def panel_lines() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each line's angles within ±45°, and its response as measured."""
+    content = loadmat(THIRD_PARTY / "panel60ghz" / "steering_vector_calib.mat")
+    tilt = 90 - np.arange(30, 91, 3.0)
+    angles = np.concatenate([-tilt[:-1], tilt[::-1]])
+    for line in content["antenna_map"].reshape(6, 6)[1:5].astype(int) - 1:
+        phase = content["steering_phase"][line]
+        response = np.exp(1j * np.hstack([phase[:, 60, :-1], phase[:, 0, ::-1]]))
+        yield angles[np.abs(angles) <= 45], response[:, np.abs(angles) <= 45]
+
+
+def available(name: str) -> bool:
+    if not (present := (THIRD_PARTY / name).exists()):
+        print(f"{name}: skipped, because BAYESDOA_DATA does not hold it")
+    return present
 
 
 def seconds(function: Callable[[], Any]) -> float:

@@ -17,11 +17,11 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import bayesdoa as bd
-from bayesdoa._inference.chains import Chains
-from bayesdoa._inference.draws import read_sources, sites_at
-from bayesdoa._inference.laplace import laplace
-from bayesdoa._inference.modes import Mode
-from bayesdoa._inference.target import point_at
+from bayesdoa._inference.density.draws import read_sources, sites_at
+from bayesdoa._inference.density.laplace import laplace
+from bayesdoa._inference.density.target import point_at
+from bayesdoa._inference.sampling.chains import Chains
+from bayesdoa._inference.sampling.modes import Mode
 
 ARRAY, SNAPSHOTS, BINS = bd.ULA(5), 20, 10
 SETTING = {"sources": 2, "sector": (-50, 50)}

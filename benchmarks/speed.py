@@ -1,6 +1,6 @@
 """Time and memory, as ratios in one run, with the error beside each time.
 
-    python benchmarks/speed.py [peers] [dense] [command] [growth]
+    python benchmarks/speed.py [peers] [dense] [command] [growth] [priors]
 
 Run it on an idle machine. It needs the `test` extra, and Linux or macOS for the memory figures.
 """
@@ -65,7 +65,7 @@ def peers() -> None:
         figures = f"{1e3 * median[name]:>10.1f}{rms(errors[name]):>10.3f}"
         print(f"{name:<26}{figures}{first:>16.1f}{peak:>11.0f}")
     report("refined / doa-py music", median["refined"] / median["doa-py music, 0.01°"], high=3)
-    report("doa-py l1_svd / dfsmc", median["doa-py l1_svd, 1°"] / median["dfsmc"], low=5)
+    report("doa-py l1_svd / dfsmc", median["doa-py l1_svd, 1°"] / median["dfsmc"], low=10)
 
     scene, frames = scenes[0], 50
     long = bd.paper_scene(coupling=scene.coupling, snapshots=100 * frames)
@@ -169,6 +169,8 @@ def thousand_calls() -> tuple[int, float]:
             )
 
     calls(range(1000, 1050))
+    # A few clean draws in a thousand look faulty by chance, and the first of them would compile.
+    ours("refined", bd.paper_scene(faults="unequal_noise"))
     before, events = peak_megabytes(), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     calls(range(1000))
@@ -207,8 +209,30 @@ def growth() -> None:
     report("200 sensors: peak memory (MB)", peak, high=2000)
 
 
+def prior_scales() -> tuple[float, float, float]:
+    import numpyro.distributions as dist
+
+    scene = bd.simulate(bd.ULA(8), [-20, 25], coupling_db=-10)
+
+    def call(scale: float) -> float:
+        model = bd.Priors(coupling=bd.Toeplitz(4, prior=dist.Laplace(0.0, scale)))
+        return seconds(partial(ours, "nuts", scene, model=model))
+
+    first, second, before = call(0.1), call(0.2), peak_megabytes()
+    for scale in np.geomspace(0.05, 0.5, 50):
+        call(scale)
+    return first, second, peak_megabytes() - before
+
+
+def priors() -> None:
+    first, second, added = alone(prior_scales)
+    note = f"{second:.1f} s / {first:.1f} s"
+    report("nuts, a prior's second scale / its first", second / first, high=0.3, note=note)
+    report("50 more scales: added peak memory (MB)", added, high=100)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, dense, command, growth)}
+    parts = {part.__name__: part for part in (peers, dense, command, growth, priors)}
     for name in sys.argv[1:] or parts:
         print(f"\n{name}")
         parts[name]()

@@ -1,11 +1,13 @@
 """One scene, and ways to write it, by each format's own library where there is one."""
 
 import struct
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
 import hdf5storage
 import numpy as np
+import pytest
 import scipy.io
 import sigmf
 
@@ -111,3 +113,52 @@ TABLES = {
     "a.txt": np.savetxt,
     "a.csv": lambda path, y: np.savetxt(path, y, delimiter=","),
 }
+
+
+@contextmanager
+def full_disk(room):
+    """Make the system refuse to grow any file past ``room`` bytes, as a full disk does."""
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def gnuradio_header(size, *, time=0.0, rate=RATE, item=8, kind=5, frequency=None, old=False):
+    """Serialise the two dictionaries that a File Meta Sink puts before ``size`` bytes."""
+
+    def dictionary(entries):
+        start = b"\x07\x07\x02" if old else b"\x09\x07\x02"
+        pairs = (start + struct.pack(">H", len(k)) + k.encode() + v for k, v in entries.items())
+        return b"".join(pairs) + b"\x06"
+
+    tags = dictionary({"rx_freq": struct.pack(">Bd", 4, frequency)} if frequency else {})
+    fields = {
+        "strt": struct.pack(">BQ", 11, 149 + len(tags)),
+        "bytes": struct.pack(">BQ", 11, size),
+        "cplx": b"\x00",
+        "type": struct.pack(">Bi", 3, kind),
+        "size": struct.pack(">Bi", 3, item),
+        "rx_time": struct.pack(">BIBQBd", 12, 2, 11, int(time), 4, time % 1),
+        "rx_rate": struct.pack(">Bd", 4, rate),
+        "version": struct.pack(">Bi", 3, 0),
+    }
+    return dictionary(fields) + tags
+
+
+def write_gnuradio(path, y, spans, *, detached=False, kind="cf32", **fields):
+    """Write the samples from each (start, stop) as a segment, timed by its start."""
+    chunks = [interleave(y[:, start:stop], kind) for start, stop in spans]
+    form = {"item": 2 * len(y) * chunks[0].itemsize, "kind": {"cf32": 5, "ci16": 1}[kind]}
+    headers = [
+        gnuradio_header(chunk.nbytes, time=start / RATE, **form, **fields)
+        for chunk, (start, _) in zip(chunks, spans, strict=True)
+    ]
+    if detached:
+        Path(f"{path}.hdr").write_bytes(b"".join(headers))
+        headers = [b""] * len(chunks)
+    path.write_bytes(b"".join(h + c.tobytes() for h, c in zip(headers, chunks, strict=True)))
+    return path

@@ -44,7 +44,15 @@ def test_the_readmes_commands_run(command, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["README.md", "docs/priors.md", "docs/refined.md", "docs/sweeps.md"]
+    "name",
+    [
+        "README.md",
+        "docs/parts.md",
+        "docs/priors.md",
+        "docs/receivers.md",
+        "docs/refined.md",
+        "docs/sweeps.md",
+    ],
 )
 def test_the_examples_run(name):
     code, names = blocks(ROOT / name, "python"), {}

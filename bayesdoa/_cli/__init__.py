@@ -5,14 +5,16 @@ numerical code inside ``run``, so that ``--help`` answers at once.
 """
 
 import argparse
-import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib import import_module
+from typing import NoReturn
 
-from bayesdoa import __version__
-from bayesdoa._cli.common import cache_compilations
-from bayesdoa._errors import InputError
+from bayesdoa._cli import process
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.text import printable
+from bayesdoa._util.version import __version__
 
 _COMMANDS = {
     "estimate": "estimate the directions in a recording",
@@ -26,10 +28,15 @@ _COMMANDS = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 for bad input."""
     argv = sys.argv[1:] if argv is None else list(argv)
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="bayesdoa",
         description="Bayesian direction finding for imperfect antenna arrays. Angles are degrees "
         "from broadside, and element n has phase exp(+j 2 pi d n sin(theta)).",
@@ -43,17 +50,32 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = import_module(f"bayesdoa._cli.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
-    args = parser.parse_args(argv)
-    cache_compilations()
+    with process.orderly():
+        args = parser.parse_args(argv)
+        process.cache_compilations()
+        return _run(args)
+
+
+def _run(args: argparse.Namespace) -> int:
     try:
-        args.run(args)
+        try:
+            args.run(args)
+        finally:
+            process.flush_output()
     except BrokenPipeError:
-        # The reader, such as `head`, has what it wanted. Keep the flush at exit quiet too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        pass  # The reader, such as `head`, has what it wanted.
     except (InputError, OSError) as error:
-        print(f"bayesdoa: error: {error}", file=sys.stderr)
-        return 2
+        return _fail(f"error: {error}", 2)
+    except MemoryError:
+        return _fail("error: There is not enough memory. Ask for less, or use less data.", 2)
+    except process.Terminated as stop:
+        return _fail("terminated", 128 + stop.args[0])
     except KeyboardInterrupt:
-        print("bayesdoa: interrupted", file=sys.stderr)
-        return 130
+        return _fail("interrupted", 130)
     return 0
+
+
+def _fail(message: str, status: int) -> int:
+    with suppress(OSError):  # The status must hold, even with nowhere to write.
+        print(f"bayesdoa: {printable(message)}", file=sys.stderr)
+    return status

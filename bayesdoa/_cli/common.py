@@ -4,11 +4,15 @@ import argparse
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from bayesdoa._methods import METHODS
+from bayesdoa._cli.process import flush_output
+from bayesdoa._estimate.methods import METHODS
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.files import check_writable
+from bayesdoa._util.text import printable
 
 
 def add_inference_arguments(parser: argparse.ArgumentParser, *, method: bool = True) -> None:
@@ -28,6 +32,7 @@ def add_inference_arguments(parser: argparse.ArgumentParser, *, method: bool = T
         "--model", metavar="FILE.py", help="a model file, which is run as Python; or grid, source"
     )
     group.add_argument("--calibration", metavar="FILE.json", help="from `bayesdoa calibrate`")
+    add_dc_argument(group.add_argument)
     group.add_argument("--seed", type=int, default=0, help="for svi and nuts (default: 0)")
 
 
@@ -35,6 +40,12 @@ def add_method_argument(add: Callable[..., object]) -> None:
     """Add ``--method``, with the ``add_argument`` of a parser or a group."""
     listed = f"one of {', '.join(METHODS)} (default: refined)"
     add("--method", choices=METHODS, default="refined", metavar="M", help=listed)
+
+
+def add_dc_argument(add: Callable[..., object]) -> None:
+    """Add ``--dc``, with the ``add_argument`` of a parser or a group."""
+    meaning = "a constant in the samples is a signal (keep) or an offset (remove); default: auto"
+    add("--dc", choices=("auto", "keep", "remove"), default="auto", help=meaning)
 
 
 def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,24 +57,48 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
 
 def inference_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the parsed inference options as keyword arguments."""
-    names = ("sources", "method", "sector", "model", "calibration", "seed")
+    names = ("sources", "method", "sector", "model", "calibration", "seed", "dc")
     return {name: getattr(args, name) for name in names if name in args}
+
+
+def check_outputs(args: argparse.Namespace, *options: str) -> None:
+    """Refuse outputs that cannot be written, or that would replace an input or each other."""
+    inputs = [*getattr(args, "file", ()), getattr(args, "model", None)]
+    if "output" not in options:  # `calibrate` may extend a calibration in place.
+        inputs.append(getattr(args, "calibration", None))
+    taken = {os.path.realpath(path): "an input" for path in inputs if path is not None}
+    for option in options:
+        if (path := getattr(args, option)) is not None:
+            (check_plot if option == "plot" else check_writable)(path)
+            if (real := os.path.realpath(path)) in taken:
+                raise InputError(f"--{option} {path} would replace {taken[real]}. Rename it.")
+            taken[real] = f"the file of --{option}"
+
+
+@contextmanager
+def then(*writers: Callable[[], object]) -> Iterator[None]:
+    """Print within this, and write the files after. No failure of one stops the others."""
+    with ExitStack() as stack:
+        for write in reversed(writers):
+            stack.callback(write)
+        stack.callback(flush_output)
+        yield
 
 
 def check_plot(path: str | None) -> None:
     """Refuse a ``--plot`` path that cannot be written, before the work starts."""
     if path is not None:
-        from bayesdoa._plots import check_figure_path
+        from bayesdoa._results.plots import check_figure_path
 
         check_figure_path(path)
 
 
 def save_plot(path: str | None, draw: Callable[[Any], Any]) -> None:
-    """Call ``draw`` on new axes and save them, if ``--plot`` was given."""
+    """Save the figure that ``draw`` makes when it is given no axes, if ``--plot`` was given."""
     if path is not None:
-        from bayesdoa._plots import offscreen_axes, save_figure
+        from bayesdoa._results.plots import save_drawing
 
-        save_figure(draw(offscreen_axes()), path)
+        save_drawing(path, draw)
 
 
 def print_json(content: dict[str, Any]) -> None:
@@ -74,19 +109,4 @@ def print_json(content: dict[str, Any]) -> None:
 def print_warnings(warnings: Iterable[str]) -> None:
     """Print warnings to stderr."""
     for text in warnings:
-        print(f"warning: {text}", file=sys.stderr)
-
-
-def cache_compilations() -> None:
-    """Keep JAX's compiled code between runs, unless the user has set up its cache already."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bayesdoa"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # With no home to write in, each run compiles afresh.
-        if not os.access(folder, os.W_OK):
-            return
-        # JAX reads these when it is imported, in this process and in any worker.
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+        print(f"warning: {printable(text)}", file=sys.stderr)

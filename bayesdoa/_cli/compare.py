@@ -20,11 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from bayesdoa._studies.compare import compare
 
-    common.check_plot(args.plot)
+    common.check_outputs(args, "plot")
     comparison = compare(reading.load(args, args.file), **common.inference_options(args))
-    common.save_plot(args.plot, comparison.plot)
-    if args.json:
-        common.print_json(comparison.to_dict())
-    else:
-        print(comparison._table())
-    common.print_warnings(comparison._warnings())
+    with common.then(lambda: common.save_plot(args.plot, comparison.plot)):
+        if args.json:
+            common.print_json(comparison.to_dict())
+        else:
+            print(comparison._table())
+        common.print_warnings(comparison._warnings())

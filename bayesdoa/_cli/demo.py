@@ -13,8 +13,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bayesdoa._estimate import estimate
-    from bayesdoa._simulate import paper_scene
+    from bayesdoa._estimate.estimate import estimate
+    from bayesdoa._studies.simulate import paper_scene
 
     common.check_plot(args.plot)
     scene = paper_scene(seed=args.seed)
@@ -27,10 +27,10 @@ def run(args: argparse.Namespace) -> None:
         sector=scene.sector,
         seed=args.seed,
     )
-    common.save_plot(args.plot, lambda ax: fit.plot(ax, truth=truth))
-    if args.json:
-        common.print_json(fit.to_dict() | {"truth_deg": truth.tolist()})
-    else:
-        print("Simulated: 3 sources at 20 dB SNR, on antennas with unknown coupling of -8 dB.")
-        print(fit._table(truth if len(fit.directions) == len(truth) else None))
-    common.print_warnings(fit.warnings)
+    with common.then(lambda: common.save_plot(args.plot, lambda ax: fit.plot(ax, truth=truth))):
+        if args.json:
+            common.print_json(fit.to_dict() | {"truth_deg": truth.tolist()})
+        else:
+            print("Simulated: 3 sources at 20 dB SNR, on antennas with unknown coupling of -8 dB.")
+            print(fit._table(truth if len(fit.directions) == len(truth) else None))
+        common.print_warnings(fit.warnings)

@@ -3,7 +3,6 @@
 import argparse
 
 from bayesdoa._cli import common, reading
-from bayesdoa._files import check_writable
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,17 +16,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from bayesdoa._estimate import estimate
+    from bayesdoa._estimate.estimate import estimate
 
-    common.check_plot(args.plot)
-    if args.save is not None:
-        check_writable(args.save)
+    common.check_outputs(args, "plot", "save")
     fit = estimate(reading.load(args, args.file), **common.inference_options(args))
-    common.save_plot(args.plot, fit.plot)
-    if args.save is not None:
-        fit.save(args.save)
-    if args.json:
-        common.print_json(fit.to_dict())
-    else:
-        print(fit._table())
-    common.print_warnings(fit.warnings)
+    with common.then(
+        lambda: None if args.save is None else fit.save(args.save),
+        lambda: common.save_plot(args.plot, fit.plot),
+    ):
+        if args.json:
+            common.print_json(fit.to_dict())
+        else:
+            print(fit._table())
+        common.print_warnings(fit.warnings)

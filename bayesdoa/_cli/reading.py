@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from bayesdoa._recording import Recording
+    from bayesdoa._data.recording import Recording
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add a flag for each keyword of `bayesdoa.load`."""
+def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> None:
+    """Add a flag for each keyword of `bayesdoa.load`. ``frames`` is for commands that use them."""
     add = parser.add_argument_group("geometry (where the file does not give it)").add_argument
     add("--spacing", type=float, metavar="D", help="between the sensors in use, in wavelengths")
     add("--spacing-metres", type=float, metavar="M", help="the same in metres, with a frequency")
@@ -26,14 +26,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("layout (where the file leaves it open)").add_argument
     add("--variable", metavar="NAME", help="the array to read from .npz, .mat or HDF5")
-    add("--sensor-axis", type=int, metavar="AXIS", help="0 if rows are sensors, 1 if columns are")
+    add("--sensor-axis", type=int, metavar="AXIS", help="0 for rows, 1 for columns, 2, ...")
+    parser.set_defaults(frame_axis=None)
+    if frames:
+        add("--frame-axis", type=int, metavar="AXIS", help="the axis that counts frames")
     add(
         "--iq",
         metavar="LAYOUT",
         help="real columns as I and Q: pairs, halves, row-pairs, row-halves",
     )
     add("--decimal", metavar="MARK", help="in text: point or comma")
-    add("--raw", metavar="TYPE", help="raw IQ samples: cf32, cf64, ci16, ci8 or cu8")
+    add("--raw", metavar="TYPE", help="raw IQ samples: cf32, cf64, ci16 (sc16), ci8 or cu8")
     add("--sample-rate", type=float, metavar="HZ", help="puts times on frames")
     add("--covariance", type=int, metavar="SNAPSHOTS", help="the file is a covariance of this many")
 

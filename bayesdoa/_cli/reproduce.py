@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from bayesdoa._cli import common
+from bayesdoa._cli.sweep import warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,5 +22,7 @@ def run(args: argparse.Namespace) -> None:
     folder = Path(args.output)
     folder.mkdir(parents=True, exist_ok=True)
     cluster = {"workers": args.workers, "scheduler": args.scheduler}
-    print(reproduce(folder, args.quick, args.seed, **cluster), end="")
+    report, files = reproduce(folder, args.quick, args.seed, warn, **cluster)
+    with common.then(*files):
+        print(report, end="")
     print(f"The figures, the sweeps and this report are in {folder}.", file=sys.stderr)

@@ -6,11 +6,13 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bayesdoa._errors import InputError
-from bayesdoa._files import atomic, check_writable
+from bayesdoa._cli import common
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.files import atomic, check_writable
+from bayesdoa._util.text import printable
 
 if TYPE_CHECKING:
-    from bayesdoa._simulate import Scene
+    from bayesdoa._studies.simulate import Scene
 
 _SUFFIXES = (".npz", ".mat", ".npy", ".csv")
 
@@ -26,6 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--snr", type=float, default=20.0, metavar="DB", help="default: 20; inf adds no noise")
     add("--signals", choices=("paper", "gaussian"), help="the paper's have a common mean")
     add("--correlation", type=complex, metavar="RHO", help="between sources; implies gaussian")
+    add(
+        "--fault",
+        action="append",
+        default=[],
+        metavar="NAME[=SIZE]",
+        help="a real receiver's, such as unequal_noise=3, dc or burst; give it again for more",
+    )
     add("--seed", type=int, default=0, help="default: 0")
     add = parser.add_mutually_exclusive_group().add_argument
     add("--coupling", type=float, default=-8.0, metavar="DB", help="the paper's law (default: -8)")
@@ -38,22 +47,28 @@ def run(args: argparse.Namespace) -> None:
     if suffix not in _SUFFIXES:
         raise InputError(f"Cannot write {args.output}. End its name in {', '.join(_SUFFIXES)}.")
     scene = _scene(args)
-    with atomic(args.output) as scratch:
-        _write(scene, scratch)
-    print(f"{args.output}: {scene}")
+
+    def save() -> None:
+        with atomic(args.output) as scratch:
+            _write(scene, scratch)
+
+    with common.then(save):
+        print(f"{printable(args.output)}: {scene}")
 
 
 def _scene(args: argparse.Namespace) -> Scene:
-    from bayesdoa._array import ULA
-    from bayesdoa._simulate import PAPER_DIRECTIONS, dipole_scene, simulate
+    from bayesdoa._arrays.line import ULA
+    from bayesdoa._studies.simulate import PAPER_DIRECTIONS, dipole_scene, simulate
 
-    gaussian = args.correlation is not None or args.dipoles is not None
+    faults = dict(map(_fault, args.fault))
+    gaussian = args.correlation is not None or args.dipoles is not None or bool(faults)
     settings: dict[str, Any] = {
         "snapshots": args.snapshots,
         "snr_db": args.snr,
         "signals": args.signals or ("gaussian" if gaussian else "paper"),
         "correlation": args.correlation or 0.0,
         "seed": args.seed,
+        "faults": faults,
     }
     if args.directions is not None:
         settings["directions"] = args.directions
@@ -68,10 +83,18 @@ def _scene(args: argparse.Namespace) -> Scene:
     return simulate(array, coupling_db=None if args.no_coupling else args.coupling, **settings)
 
 
+def _fault(text: str) -> tuple[str, float | None]:
+    name, equals, size = text.partition("=")
+    try:
+        return name, float(size) if equals else None
+    except ValueError:
+        raise InputError(f"--fault {text}: the size must be a number, as in {name}=3.") from None
+
+
 def _write(scene: Scene, path: Path) -> None:
     import numpy as np
 
-    from bayesdoa._io.table import SCENE_VERSION
+    from bayesdoa._io.variables import SCENE_VERSION
 
     content: dict[str, Any] = {
         "y": scene.y,

@@ -10,10 +10,11 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from bayesdoa._cli import common, reading
-from bayesdoa._errors import InputError
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.text import csv_text
 
 if TYPE_CHECKING:
-    from bayesdoa._studies.track import TrackedFrame
+    from bayesdoa._track import TrackedFrame
 
 _COLUMNS = (
     "frame",
@@ -28,6 +29,7 @@ _COLUMNS = (
     "warnings",
     "error",
     "angle_convention",
+    "explanations",
 )
 _SHORT_CONVENTION = "broadside exp(+j)"
 
@@ -35,9 +37,9 @@ _SHORT_CONVENTION = "broadside exp(+j)"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="+", help="the recording: one file, or one for each channel")
     add = parser.add_argument_group("frames").add_argument
-    add("--frame", type=int, metavar="SAMPLES", help="their length (default: KrakenSDR's own)")
+    add("--frame", type=int, metavar="SAMPLES", help="their length (default: the file's own)")
     add("--hop", type=int, metavar="SAMPLES", help="from one start to the next (default: --frame)")
-    reading.add_arguments(parser)
+    reading.add_arguments(parser, frames=True)
     common.add_inference_arguments(parser)
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="stream JSON Lines, not CSV")
@@ -47,9 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
-    from bayesdoa._studies.track import plot_track, track
+    from bayesdoa._results.track_plot import plot_track
+    from bayesdoa._track import track
 
-    common.check_plot(args.plot)
+    common.check_outputs(args, "plot")
     recording = reading.load(args, args.file)
     frames = track(recording, frame=args.frame, hop=args.hop, **common.inference_options(args))
     table = csv.DictWriter(sys.stdout, _COLUMNS, lineterminator="\n")
@@ -64,7 +67,9 @@ def run(args: argparse.Namespace) -> None:
                 table.writerows(_rows(frame))
                 sys.stdout.flush()
             if frame.error is not None:
-                common.print_warnings([f"frame {frame.index} is bad: {frame.error}"])
+                common.print_warnings(
+                    [*frame.warnings, f"frame {frame.index} is bad: {frame.error}"]
+                )
             elif not warned:
                 common.print_warnings(f"frame {frame.index}: {text}" for text in frame.warnings)
         good += frame.fit is not None
@@ -82,7 +87,9 @@ def _light(frame: TrackedFrame) -> TrackedFrame:
     """Drop what the plot does not need, so that a long capture stays small."""
     if frame.fit is None:
         return frame
-    fit = replace(frame.fit, spectrum=None, coupling=None, history=None, _posterior=None)
+    fit = replace(
+        frame.fit, spectrum=None, coupling=None, history=None, _posterior=None, _beam=None
+    )
     return replace(frame, fit=fit)
 
 
@@ -91,7 +98,7 @@ def _place(frame: TrackedFrame) -> dict[str, Any]:
 
 
 def _record(frame: TrackedFrame) -> dict[str, Any]:
-    from bayesdoa._fit import JSON_VERSION
+    from bayesdoa._results.fit import JSON_VERSION
 
     failed = {
         "format_version": JSON_VERSION,
@@ -108,7 +115,9 @@ def _rows(frame: TrackedFrame) -> Iterator[dict[str, Any]]:
     fit = frame.fit
     row = _place(frame) | {
         "converged": str(fit is not None and fit.converged).lower(),
-        "warnings": " ".join(frame.warnings),
+        "warnings": csv_text(" ".join(frame.warnings)),
+        "explanations": "" if fit is None else csv_text("; ".join(fit.explanations.values())),
+        "error": csv_text(frame.error or ""),
         "angle_convention": _SHORT_CONVENTION,
     }
     if fit is None or not fit.directions.size:

@@ -1,1 +1,1 @@
-"""The Bayesian methods. Each is inference on a model in `bayesdoa._model`."""
+"""The Bayesian methods, each in a folder, and the problem that they are given."""

@@ -7,19 +7,21 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
+from itertools import pairwise
 from pathlib import Path
 
-from bayesdoa._array import ULA
-from bayesdoa._errors import InputError
-from bayesdoa._files import PathLike
+from bayesdoa._arrays.line import ULA
+from bayesdoa._data.recording import Recording, cut
+from bayesdoa._data.source import Segment, Source
 from bayesdoa._io import geometry
 from bayesdoa._io.detect import DESCRIPTIONS, detect
 from bayesdoa._io.options import Options, with_keywords
 from bayesdoa._io.stack import natural_order, order_warnings, stack
-from bayesdoa._recording import Recording, cut
-from bayesdoa._source import Segment, Source
+from bayesdoa._io.timeline import Run, completed, is_retuned, steady_runs
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.files import PathLike
 
-_TABLE = {"sensor_axis", "iq", "covariance"}
+_TABLE = {"sensor_axis", "frame_axis", "iq", "covariance"}
 # For each format: the module whose read_<format> opens it, and the layout options that it takes.
 _READERS: dict[str, tuple[str, set[str]]] = {
     "npy": ("npy", _TABLE),
@@ -28,6 +30,7 @@ _READERS: dict[str, tuple[str, set[str]]] = {
     "hdf5": ("hdf5", _TABLE | {"variable"}),
     "text": ("text", _TABLE | {"variable", "decimal"}),
     "raw": ("raw", {"raw"}),
+    "gnuradio": ("gnuradio", {"raw"}),
     "sigmf": ("sigmf", set()),
     "kraken": ("kraken", set()),
 }
@@ -48,12 +51,13 @@ def load(
     sample_rate: float | None = None,
     variable: str | None = None,
     sensor_axis: int | None = None,
+    frame_axis: int | None = None,
     iq: str | None = None,
     decimal: str | None = None,
     raw: str | None = None,
     covariance: int | None = None,
 ) -> Recording:
-    """Open .npy, .npz, MATLAB, HDF5, text, raw IQ, SigMF or KrakenSDR data.
+    """Open .npy, .npz, MATLAB, HDF5, text, raw IQ, GNU Radio, SigMF or KrakenSDR data.
 
     Args:
         path: A file; a file for each channel; or KrakenSDR frames, or their folder.
@@ -61,13 +65,16 @@ def load(
         spacing_metres: The same in metres, which needs a frequency.
         frequency: The signal's, in Hz, if the file does not give it.
         sensors: How many channels the file has. Interleaved raw IQ needs it.
-        channels: Those to use, counted from 0, in their order along the line.
+        channels: Those to use, counted from 0, in their order along the line unless the file
+            gives their positions.
         flip: Conjugate the data, which changes the sign of every angle.
         start: The first sample to use, counted from 0.
         stop: The sample to stop before.
         sample_rate: In Hz, if the file does not give it. It puts times on frames.
         variable: The array to read, from a file that holds several.
-        sensor_axis: 0 if each row is a sensor, 1 if each column is.
+        sensor_axis: 0 if each row is a sensor, 1 if each column is, and so on for an array with
+            more axes. The others are snapshots.
+        frame_axis: The axis that counts frames, for `track` and `calibrate`.
         iq: Where I and Q are in a real table: "pairs" or "halves" of the columns, or
             "row-pairs" or "row-halves".
         decimal: The decimal mark of a text file, "point" or "comma".
@@ -92,17 +99,49 @@ def open_recording(path: PathLike | Sequence[PathLike], options: Options) -> Rec
             f"{options.sample_rate:g} Hz given. Leave --sample-rate out."
         )
     segments = _stretch(source, options, rate)
-    channels, spacing, warnings = geometry.resolve(source, segments, options)
+    runs = steady_runs(segments)
+    if options.spacing is not None:
+        _refuse_retune(source.name, runs)
+    parts = [_steady(source, run, options, rate) for run in runs]
+    if len(parts) == 1:
+        return parts[0]
+    warnings = list(dict.fromkeys(text for part in parts for text in part._warnings))
+    return replace(
+        parts[0], _segments=segments, _warnings=warnings, _parts=parts, _change=runs[1].change
+    )
+
+
+def _steady(source: Source, run: Run, options: Options, rate: float | None) -> Recording:
+    channels, spacing, warnings = geometry.resolve(source, run.settings, options)
+    used = [segment for segment in run.segments if not segment.skip and not segment.damage]
+    if run.settings.frequency and not used[0].frequency and options.frequency is None:
+        until = next(segment.start for segment in used if segment.frequency)
+        warnings.append(
+            f"{source.name} states no frequency before sample {until}, so it was taken to be the "
+            f"{run.settings.frequency:g} Hz that follows. If it was retuned there, pass --start "
+            f"{until}."
+        )
     return Recording(
         None if spacing is None else ULA(len(channels), spacing),
         rate,
         source,
         channels,
-        segments,
+        run.segments,
         options.flip,
         options.covariance,
         [*source.warnings, *warnings],
     )
+
+
+def _refuse_retune(name: str, runs: list[Run]) -> None:
+    for before, after in pairwise(runs):
+        if is_retuned(before.settings, after.settings):
+            at = after.segments[0].start
+            fix = "Give --spacing-metres" if after.settings.positions is None else "Leave it out"
+            raise InputError(
+                f"{name} {after.change} at sample {at}, so no one --spacing in wavelengths fits "
+                f"it. {fix} to track it all, or take one side with --stop {at} or --start {at}."
+            )
 
 
 def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
@@ -139,7 +178,7 @@ def _read(paths: list[Path], options: Options) -> Source:
         return read(paths, options)
     if len(paths) == 1:
         return read(paths[0], options, one_channel=False)
-    options.refuse(["sensor_axis", "covariance"], "one file for each channel")
+    options.refuse(["sensor_axis", "frame_axis", "covariance"], "one file for each channel")
     source = stack([read(path, options, one_channel=True) for path in paths])
     return replace(source, warnings=[*source.warnings, *order_warnings(paths, options)])
 
@@ -148,7 +187,7 @@ def _stretch(source: Source, options: Options, rate: float | None) -> Sequence[S
     if source.ragged_end and options.stop is None:
         salvage = f" To use the samples that are whole, pass --stop {source.length}."
         raise InputError(source.ragged_end + salvage * (source.length > 0))
-    segments = source.segments or [Segment(0, source.length)]
+    segments = list(completed(source.segments or [Segment(0, source.length)], rate))
     if options.start is not None or options.stop is not None:
         start, stop = options.start or 0, options.stop or source.length
         if not start < stop <= source.length:

@@ -4,7 +4,6 @@ import posixpath
 import shutil
 import tarfile
 import tempfile
-import weakref
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,14 +11,14 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from bayesdoa._errors import InputError
-from bayesdoa._io.binary import check_whole_size, parsing, read_runs
+from bayesdoa._io.binary import Scratch, check_whole_size, parsing, read_runs
+from bayesdoa._util.errors import InputError
 
 
 class Extent(NamedTuple):
     """A run of bytes in a file on disk."""
 
-    path: Path
+    path: Path | Scratch
     offset: int
     size: int
 
@@ -40,8 +39,8 @@ class Folder:
 class Archive(Folder):
     """The members of an archive, named as if it were a folder.
 
-    A plain tar is read in place. A compressed archive is streamed into one temporary file, which
-    lasts as long as this object, so no name in it ever becomes a path that is written.
+    A plain tar is read in place. A compressed archive is streamed into one temporary file, so
+    no name in it ever becomes a path that is written.
     """
 
     def __init__(self, path: Path) -> None:
@@ -65,18 +64,22 @@ class Archive(Folder):
             self.members[self._path / posixpath.normpath(name).lstrip("/")] = extent
 
     def _unpack(self) -> None:
-        folder = tempfile.mkdtemp(prefix="bayesdoa-")
-        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
-        scratch = Path(folder, "members")
+        scratch, folder = Scratch(), tempfile.gettempdir()
+        no_room = InputError(
+            f"{self._path} unpacks to more than {folder} has room for. Point TMPDIR at a larger "
+            "disk."
+        )
         with scratch.open("wb") as target:
             for name, size, member in self._compressed_members():
                 if size > 0.9 * shutil.disk_usage(folder).free:
-                    raise InputError(
-                        f"{self._path} claims {size} bytes, more than the temporary folder has "
-                        "room for. Point TMPDIR at a larger disk."
-                    )
+                    raise no_room
                 offset = target.tell()
-                shutil.copyfileobj(member, target)
+                while chunk := member.read(2**20):
+                    try:
+                        target.write(chunk)
+                        target.flush()
+                    except OSError as error:
+                        raise no_room from error
                 self._add(name, Extent(scratch, offset, target.tell() - offset))
 
     def _compressed_members(self) -> Iterator[tuple[str, int, IO[bytes]]]:

@@ -1,24 +1,17 @@
 """Tell a file's format from its content, and check that against its name."""
 
 import codecs
+import re
 import stat
+import zlib
 from pathlib import Path
 
-from bayesdoa._errors import InputError
+from bayesdoa._io.options import RAW_NAMES
+from bayesdoa._util.errors import InputError
 
 KRAKEN_SYNC = (0x2BF7B95A).to_bytes(4, "little")
 
-RAW_SUFFIXES = {
-    suffix: kind
-    for kind, suffixes in {
-        "cf32": (".cf32", ".fc32", ".cfile"),
-        "cf64": (".cf64", ".fc64"),
-        "ci16": (".ci16", ".cs16", ".sc16"),
-        "ci8": (".ci8", ".cs8", ".sc8"),
-        "cu8": (".cu8",),
-    }.items()
-    for suffix in suffixes
-}
+RAW_SUFFIXES = {f".{name}": kind for name, kind in RAW_NAMES.items()}
 DESCRIPTIONS = {
     "npy": "a NumPy .npy file",
     "npz": "a NumPy .npz or other zip file",
@@ -28,6 +21,7 @@ DESCRIPTIONS = {
     "raw": "raw IQ",
     "sigmf": "SigMF",
     "kraken": "a KrakenSDR frame",
+    "gnuradio": "the output of GNU Radio's File Meta Sink",
 }
 _SUFFIXES = {
     ".npy": "npy",
@@ -57,6 +51,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]|\x1b(?!\[)")
 _HEAD_BYTES = 4096
 
 
@@ -66,13 +61,27 @@ def detect(path: Path, raw: str | None) -> str:
     if path.name.lower().endswith(_SIGMF_ENDINGS):
         return "sigmf"
     named = "raw" if raw else _SUFFIXES.get(path.suffix.lower())
+    if (inner := _gunzipped(head)) is not None:
+        if _by_content(inner) != "text":
+            raise InputError(
+                f"{path} is compressed with gzip, which is read only for text. Unpack it with "
+                "gunzip, or in Octave use save -v7."
+            )
+        head = inner
+    if head.startswith(b"Octave-1-"):
+        raise InputError(
+            f"{path} is in Octave's own binary format, which is not read. Load it in Octave, and "
+            "write it again with save -v7."
+        )
     found = _by_content(head)
+    if is_gnuradio_header(head) or _has_headers(path):
+        return "gnuradio"
     if (named, found) == ("raw", "text") and not _mostly_numbers(head):
         found = None  # Quiet unsigned bytes sit near 127, among the letters.
     if found is not None and named in (None, found):
         return found
     if (named, found) in (("mat", "hdf5"), ("mat", "text")) and (
-        found == "hdf5" or b"# name:" in head
+        found == "hdf5" or "# name:" in decoded(head)
     ):
         return str(found)  # MATLAB v7.3, and Octave's default
     if found is None and (named == "raw" or (named == "mat" and _is_matlab_4(head))):
@@ -101,7 +110,8 @@ def text_encoding(content: bytes) -> str | None:
         text = head.decode(encoding, errors="replace")
         # Numbers are ASCII in every code page, so a title that decodes badly does no harm.
         numeric = sum(map(text.count, "0123456789 \t\r\n.,;"))
-        control = any(chr(code) in text for code in (*range(9), *range(14, 26), *range(27, 32)))
+        # A remark may hold a stray control character, but binary data is full of them.
+        control = 100 * len(_CONTROL.findall(text)) > len(text)
         mostly_ascii = 2 * len(text.encode("ascii", errors="ignore")) >= len(text.strip("\ufeff"))
         if not control and mostly_ascii and (numeric or len(text) < 64):
             return encoding
@@ -121,6 +131,30 @@ def _head(path: Path) -> bytes:
     return head
 
 
+def is_gnuradio_header(head: bytes) -> bool:
+    """Recognise the serialised dictionary that a File Meta Sink puts before each segment."""
+    return head[:3] in (b"\x09\x07\x02", b"\x07\x07\x02") and b"\x02\x00\x04strt" in head[:149]
+
+
+def detached_headers(path: Path) -> Path:
+    """Return where a File Meta Sink keeps its headers, when it keeps them apart."""
+    return path.with_name(f"{path.name}.hdr")
+
+
+def _has_headers(path: Path) -> bool:
+    try:
+        return is_gnuradio_header(_head(detached_headers(path)))
+    except InputError:
+        return False
+
+
+def _gunzipped(head: bytes) -> bytes | None:
+    try:
+        return zlib.decompressobj(wbits=31).decompress(head, _HEAD_BYTES) or None
+    except zlib.error:
+        return None
+
+
 def _by_content(head: bytes) -> str | None:
     for magic, kind in _MAGIC.items():
         if head.startswith(magic):
@@ -134,8 +168,13 @@ def _by_content(head: bytes) -> str | None:
     return "text" if any(mark in text for mark in "\n\r,; \t") else None
 
 
+def decoded(content: bytes) -> str:
+    """Return a file's text, in the encoding that it seems to have."""
+    return content.decode(text_encoding(content) or "utf-8", errors="replace")
+
+
 def _mostly_numbers(head: bytes) -> bool:
-    text = head.decode(text_encoding(head) or "utf-8", errors="replace")
+    text = decoded(head)
     return 2 * sum(map(text.count, "0123456789.,;+- \t\r\n")) > len(text)
 
 

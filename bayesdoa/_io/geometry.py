@@ -1,14 +1,13 @@
 """Settle the channels and their spacing, from the file and from the caller."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._errors import MAX_SENSORS, InputError
+from bayesdoa._data.source import Segment, Source
 from bayesdoa._io.options import Options
-from bayesdoa._source import Segment, Source
+from bayesdoa._util.errors import MAX_SENSORS, InputError
 
 SPEED_OF_LIGHT = 299_792_458.0
 
@@ -17,11 +16,10 @@ _STRAIGHTNESS = 0.01  # of the spacing: under 2° of phase at half a wavelength
 
 
 def resolve(
-    source: Source, segments: Sequence[Segment], options: Options
+    source: Source, tuning: Segment, options: Options
 ) -> tuple[tuple[int, ...], float | None, list[str]]:
     """Return the channels in the array's order, their spacing in wavelengths, and warnings."""
     name, channels = source.name, _channels(source, options)
-    tuning = _tuning(name, segments)
     frequency = _frequency(source, tuning, options)
     given = options.spacing
     if options.spacing_metres is not None:
@@ -30,8 +28,7 @@ def resolve(
     warnings: list[str] = []
     stated = None
     if tuning.positions is not None:
-        if options.channels is None:
-            channels, warnings = _along_the_line(name, tuning.positions)
+        channels, warnings = _along_the_line(name, tuning.positions, channels)
         metres = _uniform_step(name, tuning.positions[list(channels)])
         if options.spacing is not None and frequency is None:
             return channels, given, warnings
@@ -93,23 +90,6 @@ def _channels(source: Source, options: Options) -> tuple[int, ...]:
     return channels
 
 
-def _tuning(name: str, segments: Sequence[Segment]) -> Segment:
-    """Return a segment whose frequency and positions hold for all that will be used."""
-    first, *others = [s for s in segments if not s.skip and not s.damage]
-    for other in others:
-        if first.frequency and other.frequency and not _agree(first.frequency, other.frequency):
-            change = f"is retuned from {first.frequency:g} to {other.frequency:g} Hz"
-        elif not np.array_equal(np.asarray(first.positions), np.asarray(other.positions)):
-            change = "changes its geometry"
-        else:
-            continue
-        raise InputError(
-            f"{name} {change} at sample {other.start}. Take one side with --stop {other.start} "
-            f"or --start {other.start}."
-        )
-    return first
-
-
 def _frequency(source: Source, tuning: Segment, options: Options) -> float | None:
     stated, given = tuning.frequency, options.frequency
     # The signal may lie anywhere in the band that was recorded.
@@ -137,24 +117,31 @@ def _wavelengths(metres: float, frequency: float | None) -> float:
     return spacing
 
 
-def _along_the_line(name: str, positions: NDArray[np.float64]) -> tuple[tuple[int, ...], list[str]]:
+def _along_the_line(
+    name: str, positions: NDArray[np.float64], channels: tuple[int, ...]
+) -> tuple[tuple[int, ...], list[str]]:
     """Order the channels towards −Y, which makes the angle SigMF's clockwise azimuth."""
-    offsets = positions - positions[0]
-    line = offsets[np.linalg.norm(offsets, axis=1).argmax()]
+
+    def reach(points: NDArray[np.float64]) -> NDArray[np.float64]:
+        offsets = points - points[0]
+        return offsets[np.linalg.norm(offsets, axis=1).argmax()]
+
+    line = reach(positions[sorted(channels)])
+    across, along = np.hypot(line[0], line[2]), abs(line[1])
+    # A line square to Y runs as the whole array does, so that no choice of channels mirrors it.
+    if line[1] > 0 if along > _STRAIGHTNESS * across else line @ reach(positions) < 0:
+        line = -line
     warnings = []
-    if np.hypot(line[0], line[2]) > _STRAIGHTNESS * abs(line[1]):
+    if across > _STRAIGHTNESS * along:
         warnings.append(
             f"The line of {name} is not along Y, so the angles are from its own broadside, and "
             "are not SigMF azimuths."
         )
-    elif line[1] > 0:
-        line = -line
-    order = tuple(np.argsort(offsets @ line, kind="stable").tolist())
-    if order != tuple(range(len(order))):
+    order = tuple(sorted(channels, key=lambda channel: positions[channel] @ line))
+    if order != channels:
         warnings.append(
             f"The channels of {name} were put in the order {', '.join(map(str, order))}, by their "
-            "positions, so that angles grow clockwise as SigMF's azimuth does. --channels sets "
-            "the order yourself."
+            "positions, so that angles grow clockwise as SigMF's azimuth does. --flip mirrors them."
         )
     return order, warnings
 

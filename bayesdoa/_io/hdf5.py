@@ -1,6 +1,7 @@
-"""HDF5, and MATLAB v7.3, which is HDF5 with every array transposed."""
+"""HDF5. MATLAB v7.3 and Octave's -hdf5 are HDF5 with the axes of every array reversed."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,24 +9,29 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._errors import InputError
+from bayesdoa._data.source import Source
+from bayesdoa._io import octave
 from bayesdoa._io.binary import parsing
 from bayesdoa._io.options import Options
-from bayesdoa._io.table import Table, from_variables
-from bayesdoa._source import Source
+from bayesdoa._io.stored import Table
+from bayesdoa._io.variables import from_variables
+from bayesdoa._util.errors import InputError
 
 _KIND = "an HDF5 or MATLAB v7.3 file"
 
 
 def read_hdf5(path: Path, options: Options, one_channel: bool) -> Source:
     """Open an HDF5 file. Links to other files are not followed."""
-    tables = {}
+    tables: dict[str, Table] = {}
 
     def visit(key: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or item.shape is None or key.startswith("#"):
             return
         matlab_class = item.attrs.get("MATLAB_class")
-        if matlab_class is None:
+        if "OCTAVE_NEW_FORMAT" in file[key.partition("/")[0]].attrs:
+            if name := _octave_name(item):
+                tables[name] = _table(path.absolute(), item, transposed=True)
+        elif matlab_class is None:
             tables[key] = _table(path.absolute(), item, transposed=False)
         elif matlab_class not in (b"char", b"logical") and "MATLAB_empty" not in item.attrs:
             tables[key.replace("/", ".")] = _table(path.absolute(), item, transposed=True)
@@ -36,6 +42,21 @@ def read_hdf5(path: Path, options: Options, one_channel: bool) -> Source:
             if key in file.attrs:
                 tables.setdefault(key, Table.of(np.asarray(file.attrs[key])))
     return from_variables(str(path), tables, options, one_channel)
+
+
+def _octave_name(dataset: h5py.Dataset) -> str | None:
+    """Name a numeric array. Octave makes each variable a group, of a type and a value."""
+    chain: list[octave.Variable] = []
+    value = dataset
+    while value.name.endswith("/value") and "type" in (group := value.parent):
+        name = group.name.rpartition("/")[2]
+        place = int(name[1:]) if re.fullmatch(r"_\d+", name) else 0
+        members = len(value) - 1 if isinstance(value, h5py.Group) else 0  # Cells have "dims" too.
+        chain.insert(0, octave.Variable(name, group["type"][()].decode(), place, members))
+        value = group.parent
+    # The value of an empty array is the list of its lengths.
+    numeric = chain and octave.NUMERIC.fullmatch(chain[-1].kind) and dataset.ndim != 1
+    return octave.full_name(chain) if numeric else None
 
 
 def _table(path: Path, dataset: h5py.Dataset, transposed: bool) -> Table:

@@ -1,5 +1,6 @@
 """KrakenSDR (Heimdall) IQ frames, header version 7: a 1024-byte header, then channel by channel."""
 
+import re
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdoa._errors import InputError
+from bayesdoa._data.source import Block, Segment, Source
 from bayesdoa._io.binary import decode_iq, read_runs
 from bayesdoa._io.detect import KRAKEN_SYNC
 from bayesdoa._io.options import Options
 from bayesdoa._io.raw import RTL_ZERO
-from bayesdoa._source import Block, Segment, Source
+from bayesdoa._util.errors import InputError
 
 _VERSION = 7
 _HEADER_BYTES = 1024
@@ -41,7 +42,10 @@ _HEADER = np.dtype(
 )
 _COMPONENTS: dict[int, np.dtype[Any]] = {32: np.dtype("<f4"), 8: np.dtype("u1")}
 _OTHER_TYPES = {1: "dummy", 2: "ramp", 3: "calibration", 4: "trigger-wait"}
+# The sync word alone turns up by chance in one full frame of a hundred, so the version must follow.
+_MARKS = re.compile(re.escape(KRAKEN_SYNC) + b".{1016}" + _VERSION.to_bytes(4, "little"), re.DOTALL)
 _SEARCH_BYTES = 2**20
+_RECORDER_PADDING = 2**18  # the zero bytes that Heimdall's recorder writes after each payload
 
 
 class _Frame(NamedTuple):
@@ -132,15 +136,18 @@ def _frames(path: Path) -> Iterator[_Frame]:
         header, problem = _header(path, offset, size)
         frame = _Frame(path, offset, header)
         end = offset + _HEADER_BYTES + _payload(header) if header else size
+        after = _past_zeros(path, end, size)
         # A frame that was cut short, with more after it, runs into the next one.
-        unaligned = end < size and not _starts_frame(path, end, size)
-        if unaligned and (found := _next_frame(path, offset + 1, size)) < end:
+        aligned = after - end in (0, _RECORDER_PADDING) and (
+            after == size or _starts_frame(path, after, size)
+        )
+        if not aligned and (found := _next_frame(path, offset + 1, size)) < end:
             problem = f"is truncated: another frame starts at byte {found}. Leave it out."
         if problem:
             frame = _Frame(path, offset, {}, f"{frame.name} {problem}")
-            end = _next_frame(path, offset + 1, size)
+            after = _next_frame(path, offset + 1, size)
         yield frame
-        offset = end
+        offset = after
 
 
 def _payload(header: dict[str, int]) -> int:
@@ -182,10 +189,20 @@ def _starts_frame(path: Path, offset: int, size: int) -> bool:
     return _bytes(path, offset, len(KRAKEN_SYNC), size) == KRAKEN_SYNC
 
 
+def _past_zeros(path: Path, offset: int, size: int) -> int:
+    """Return where the padding that starts here ends."""
+    while offset < size and not _starts_frame(path, offset, size):
+        window = _bytes(path, offset, _SEARCH_BYTES, size)
+        rest = window.lstrip(b"\0")
+        offset += len(window) - len(rest)
+        if rest:
+            break
+    return offset
+
+
 def _next_frame(path: Path, offset: int, size: int) -> int:
-    """Return where the next sync word is, or the end of the file."""
+    """Return where the next header is, or the end of the file."""
     for start in range(offset, size, _SEARCH_BYTES):
-        window = _bytes(path, start, _SEARCH_BYTES + len(KRAKEN_SYNC) - 1, size)
-        if (found := window.find(KRAKEN_SYNC)) >= 0:
-            return start + found
+        if found := _MARKS.search(_bytes(path, start, _SEARCH_BYTES + _HEADER_BYTES - 1, size)):
+            return start + found.start()
     return size

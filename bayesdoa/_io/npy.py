@@ -1,5 +1,6 @@
 """NumPy's .npy and .npz. Only headers are parsed, so nothing is ever unpickled."""
 
+import io
 import math
 import struct
 import warnings
@@ -11,12 +12,15 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
-from bayesdoa._errors import InputError
+from bayesdoa._data.source import Source
 from bayesdoa._io.binary import check_whole_size, parsing, read_runs
 from bayesdoa._io.options import Options
-from bayesdoa._io.table import Table, from_table, from_variables
-from bayesdoa._source import Source
+from bayesdoa._io.stored import Table
+from bayesdoa._io.table import from_table
+from bayesdoa._io.variables import from_variables
+from bayesdoa._util.errors import MAX_SENSORS, InputError
 
+_MOST_HEADER_BYTES = 2**14
 _CHECKSUM_BYTES = 2**25  # A larger member is read in blocks, which cannot check its CRC.
 
 
@@ -44,6 +48,8 @@ def read_npz(path: Path, options: Options, one_channel: bool) -> Source:
     tables = {}
     with parsing(path, "a .npz file"), zipfile.ZipFile(path) as archive:
         for member in archive.infolist():
+            if member.compress_size > path.stat().st_size:
+                raise ValueError(f"{member.filename} claims more data than there is")
             if member.filename.endswith(".npy"):
                 with archive.open(member) as file:
                     header = _header(f"{member.filename} in {path}", file, member.file_size)
@@ -52,6 +58,7 @@ def read_npz(path: Path, options: Options, one_channel: bool) -> Source:
 
 
 def _header(name: str, file: IO[bytes], size: int) -> _Header:
+    file = io.BytesIO(file.read(_MOST_HEADER_BYTES))  # NumPy allocates whatever length it claims.
     old = npy_format.read_magic(file) == (1, 0)
     with warnings.catch_warnings(action="ignore"):  # about headers that Python 2 wrote
         read = npy_format.read_array_header_1_0 if old else npy_format.read_array_header_2_0
@@ -80,6 +87,10 @@ def _on_disk(path: Path, header: _Header, offset: int) -> Table:
         spans = [range(n)[part] for n, part in zip(shape, index[::order], strict=True)]
         # All the axes after the last that is cut lie in one run of bytes.
         last = max((axis for axis, n in enumerate(shape) if len(spans[axis]) < n), default=0)
+        if math.prod(map(len, spans[:last])) > MAX_SENSORS:  # too many runs to seek to each
+            with parsing(path, "a .npy file"):
+                mapped = np.memmap(path, dtype, "r", offset + header.length, shape)
+            return np.array((mapped.T if header.fortran else mapped)[index])
         firsts = np.zeros(1, np.int64)
         for axis, span in enumerate(spans[: last + 1]):
             steps = np.array(span if axis < last else span[:1]) * math.prod(shape[axis + 1 :])
@@ -100,14 +111,11 @@ def _in_archive(path: Path, member: zipfile.ZipInfo, header: _Header) -> Table:
         if offset + member.file_size > path.stat().st_size:
             raise ValueError(f"{member.filename} claims more data than there is")
         return _on_disk(path, header, offset)
-    unpacked: list[NDArray[Any]] = []
 
-    def fetch(index: tuple[slice, ...]) -> NDArray[Any]:
-        if not unpacked:
-            check_whole_size(f"{member.filename} in {path}", member.file_size)
-            with parsing(path, "a .npz file"), zipfile.ZipFile(path) as archive:
-                values = np.frombuffer(archive.read(member), header.dtype, offset=header.length)
-                unpacked.append(values.reshape(header.shape, order="F" if header.fortran else "C"))
-        return np.asarray(unpacked[0][index])
+    def read() -> NDArray[Any]:
+        check_whole_size(f"{member.filename} in {path}", member.file_size)
+        with parsing(path, "a .npz file"), zipfile.ZipFile(path) as archive:
+            values = np.frombuffer(archive.read(member), header.dtype, offset=header.length)
+            return values.reshape(header.shape, order="F" if header.fortran else "C")
 
-    return Table(header.shape, header.dtype, fetch)
+    return Table.later(header.shape, header.dtype, read)

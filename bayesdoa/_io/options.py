@@ -10,15 +10,30 @@ from typing import Any
 
 import numpy as np
 
-from bayesdoa._errors import MAX_SENSORS, InputError, positive_number, whole_number
+from bayesdoa._util.errors import MAX_SENSORS, InputError, positive_number, whole_number
 
+# Each type of raw sample, and the other names that it has as a suffix or after --raw.
+_RAW_TYPES = {
+    "cf32": ("fc32", "cfile"),
+    "cf64": ("fc64",),
+    "ci16": ("cs16", "sc16"),
+    "ci8": ("cs8", "sc8"),
+    "cu8": (),
+}
+RAW_NAMES = {name: kind for kind, others in _RAW_TYPES.items() for name in (kind, *others)}
 CHOICES: dict[str, tuple[Any, ...]] = {
-    "sensor_axis": (0, 1),
     "iq": ("pairs", "halves", "row-pairs", "row-halves"),
     "decimal": ("point", "comma"),
-    "raw": ("cf32", "cf64", "ci16", "ci8", "cu8"),
+    "raw": tuple(_RAW_TYPES),
 }
-_WHOLE = {"sensors": (2, MAX_SENSORS), "start": (0,), "stop": (1,), "covariance": (1,)}
+_WHOLE = {
+    "sensors": (2, MAX_SENSORS),
+    "start": (0,),
+    "stop": (1,),
+    "covariance": (1,),
+    "sensor_axis": (-64,),
+    "frame_axis": (-64,),
+}
 _POSITIVE = ("spacing", "spacing_metres", "frequency", "sample_rate")
 
 
@@ -37,6 +52,7 @@ class Options:
     sample_rate: float | None = None
     variable: str | None = None
     sensor_axis: int | None = None
+    frame_axis: int | None = None
     iq: str | None = None
     decimal: str | None = None
     raw: str | None = None
@@ -49,7 +65,8 @@ class Options:
         if options.spacing is not None and options.spacing_metres is not None:
             raise InputError("Give --spacing, in wavelengths, or --spacing-metres, but not both.")
         if options.covariance is not None:
-            options.refuse(("start", "stop", "sensor_axis", "sample_rate"), "a covariance")
+            of_samples = ("start", "stop", "sensor_axis", "frame_axis", "sample_rate")
+            options.refuse(of_samples, "a covariance")
         return options
 
     def refuse(self, names: Iterable[str], what: str) -> None:
@@ -84,8 +101,8 @@ def _checked(name: str, value: Any) -> Any:
         raise InputError(f"flip must be True or False, not {value!r}.")
     if name == "variable" and not isinstance(value, str):
         raise InputError(f"--variable must be a name, not {value!r}.")
-    if name == "sensor_axis":
-        value = whole_number(flag(name), value, 0)
+    if name == "raw" and isinstance(value, str):
+        value = RAW_NAMES.get(value.lower().removesuffix("_le"), value)
     if name in CHOICES and value not in CHOICES[name]:
         choices = ", ".join(map(str, CHOICES[name]))
         raise InputError(f"{flag(name)} must be one of {choices}, not {value!r}.")

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from bayesdoa._errors import InputError
-from bayesdoa._io.binary import decode_iq, read_runs
+from bayesdoa._data.source import Block, Source
+from bayesdoa._io.binary import Scratch, decode_iq, read_runs
 from bayesdoa._io.detect import RAW_SUFFIXES
 from bayesdoa._io.options import Options
-from bayesdoa._source import Block, Source
+from bayesdoa._util.errors import InputError
 
 RTL_ZERO = 127.5
 
@@ -43,7 +43,7 @@ def read_raw(path: Path, options: Options, one_channel: bool) -> Source:
 
 
 def check_sample_type(
-    name: str, path: Path, offset: int, size: int, dtype: np.dtype[Any], fix: str
+    name: str, path: Path | Scratch, offset: int, size: int, dtype: np.dtype[Any], fix: str
 ) -> None:
     """Refuse bytes that are plainly of another sample type. Any bytes decode, but into noise."""
     count = min(size, _PROBE_BYTES) // 16 * 16

@@ -10,42 +10,47 @@ import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from sigmf import SigMFFile
-from sigmf.hashing import calculate_sha512
 from sigmf.sigmffile import dtype_info, get_sigmf_filenames
 
-from bayesdoa._errors import MAX_SENSORS, InputError, finite_number, positive_number, whole_number
+from bayesdoa._data.source import Block, Source
 from bayesdoa._io.archive import Archive, Extent, Folder
 from bayesdoa._io.binary import decode_iq, parsing, read_runs
+from bayesdoa._io.captures import (
+    CALIBRATION,
+    GEOMETRY,
+    Capture,
+    clock_warnings,
+    sample_indices,
+    with_captures,
+)
 from bayesdoa._io.options import Options
 from bayesdoa._io.raw import check_sample_type
 from bayesdoa._io.stack import natural_order, order_warnings, stack
-from bayesdoa._source import Block, Segment, Source
+from bayesdoa._util.errors import (
+    MAX_SENSORS,
+    InputError,
+    positive_number,
+    whole_number,
+)
 
-_GEOMETRY = "spatial:element_geometry"
 _DATATYPE = re.compile(r"c(f32|f64|[iu](8|16|32))(_[lb]e)?")
 _CHECKSUM_BYTES = 2**26  # Hashing a larger dataset would take longer than estimating from it.
-
-Json = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class _Stream:
     """One recording, which holds one or more of the channels."""
 
-    source: Source
+    source: Source  # without segments, whose geometry depends on the other recordings
     index: int | None  # of its first channel in the array
     elements: int | None  # in the whole array
-    starts: list[int]
-    captures: list[Json]
-
-    def capture_at(self, sample: int) -> Json:
-        return self.captures[bisect_right(self.starts, sample) - 1]
+    captures: list[Capture]
 
 
 def read_sigmf(paths: Sequence[Path], options: Options) -> Source:
@@ -58,17 +63,18 @@ def read_sigmf(paths: Sequence[Path], options: Options) -> Source:
         indexed = _check_indices(name, streams)
         if indexed:
             streams.sort(key=lambda stream: stream.index or 0)
-        source = stack([stream.source for stream in streams])
-        starts = sorted({s for stream in streams for s in stream.starts if s < source.length})
-        segments = [
-            _segment(name, streams, geometry, start, stop)
-            for start, stop in zip(starts, [*starts[1:], source.length], strict=False)
+        *firsts, total = accumulate((stream.source.channels for stream in streams), initial=0)
+        sources = [
+            with_captures(stream.source, stream.captures, geometry, first, total)
+            for stream, first in zip(streams, firsts, strict=True)
         ]
-    warnings = [*source.warnings, *([] if indexed else order_warnings(paths, options))]
-    start, stop = options.start or 0, options.stop or source.length
-    if segments and all(s.skip for s in segments if s.start < stop and s.stop > start):
+        source = stack(sources)
+    warnings = [*source.warnings, *clock_warnings(name, sources)]
+    warnings += [] if indexed else order_warnings(paths, options)
+    start, stop, segments = options.start or 0, options.stop or source.length, source.segments
+    if {s.skip for s in segments if s.start < stop and s.stop > start} == {CALIBRATION}:
         warnings.append(f"These samples of {name} are marked as a calibration signal.")
-        segments = [segment._replace(skip=None) for segment in segments]
+        segments = [s._replace(skip=None) if s.skip == CALIBRATION else s for s in segments]
     return replace(source, name=name, segments=segments, warnings=warnings)
 
 
@@ -103,8 +109,16 @@ def _required(folder: Folder, name: Path) -> Extent:
     return extent
 
 
+def _json(folder: Folder, name: Path) -> Any:
+    def number(text: str) -> float:
+        """To JSON's schemas, 5.0 and MATLAB's 1e+06 are integers."""
+        return int(value) if (value := float(text)).is_integer() and abs(value) < 2**53 else value
+
+    return json.loads(_required(folder, name).content(), parse_float=number)
+
+
 def _collection(folder: Folder, name: Path) -> tuple[list[_Stream], Any]:
-    collection = json.loads(_required(folder, name).content())["collection"]
+    collection = _json(folder, name)["collection"]
     entries = collection["core:streams"]
     whole_number(f"The number of streams in {name}", len(entries), 1, MAX_SENSORS)
     streams, seen = [], set()
@@ -126,11 +140,11 @@ def _collection(folder: Folder, name: Path) -> tuple[list[_Stream], Any]:
             )
         seen.add(meta)
         streams.append(_recording(folder, meta))
-    return streams, collection.get(_GEOMETRY)
+    return streams, collection.get(GEOMETRY)
 
 
 def _recording(folder: Folder, name: Path) -> _Stream:
-    meta = SigMFFile(metadata=_required(folder, name).content())
+    meta = SigMFFile(metadata=_json(folder, name))
     field = meta.get_global_field
     datatype = field("core:datatype")
     if not _DATATYPE.fullmatch(str(datatype)):
@@ -157,6 +171,7 @@ def _recording(folder: Folder, name: Path) -> _Stream:
     length, extra = divmod(max(data.size - headers[-1] - trailer, 0), stride)
     ends = (a["core:sample_start"] + a.get("core:sample_count", 0) for a in meta.get_annotations())
     claimed = max(starts[-1], max(ends, default=0) - origin, 1)
+    counts = sample_indices(captures, starts, meta.offset)
     starts[0] = 0
 
     ragged_end = None
@@ -172,8 +187,7 @@ def _recording(folder: Folder, name: Path) -> _Stream:
     if not headers[-1] + trailer:
         check_sample_type(str(dataset), *data, dtype, "Correct core:datatype.")
 
-    # `folder` is bound here because a temporary copy of an archive lasts only as long as it does.
-    def read(start: int, stop: int, folder: Folder = folder) -> Block:
+    def read(start: int, stop: int) -> Block:
         offset = data.offset + headers[bisect_right(starts, start) - 1] + start * stride
         values = read_runs(data.path, dtype, [offset], 2 * channels * (stop - start))
         return decode_iq(values.reshape(-1, 2 * channels)).T
@@ -186,14 +200,14 @@ def _recording(folder: Folder, name: Path) -> _Stream:
         for key in ("spatial:channel_index", "spatial:num_elements")
     )
     # Some writers put the geometry among the global fields.
-    captures = [{_GEOMETRY: field(_GEOMETRY), **capture} for capture in captures]
-    return _Stream(source, index, elements, starts, captures)
+    fields = [{GEOMETRY: field(GEOMETRY), **capture} for capture in captures]
+    return _Stream(source, index, elements, list(map(Capture, starts, counts, fields)))
 
 
 def _check_hash(name: Path, data: Extent, digest: str | None) -> None:
     if not digest or data.size > _CHECKSUM_BYTES:
         return
-    if calculate_sha512(filename=data.path, offset=data.offset, size=data.size) != digest.lower():
+    if hashlib.sha512(data.content()).hexdigest() != digest.lower():
         raise InputError(
             f"{name} does not match the checksum in its metadata, so it is truncated or damaged. "
             "Copy it again, or remove core:sha512 if it was changed on purpose."
@@ -216,52 +230,3 @@ def _check_indices(name: str, streams: Sequence[_Stream]) -> bool:
             "the whole collection; --channels can then pick from it."
         )
     return True
-
-
-def _segment(
-    name: str, streams: Sequence[_Stream], geometry: Any, start: int, stop: int
-) -> Segment:
-    captures = [stream.capture_at(start) for stream in streams]
-    counts = [stream.source.channels for stream in streams]
-    tunings = [
-        finite_number(f"core:frequency in {name}", capture["core:frequency"])
-        for capture in captures
-        if capture.get("core:frequency")
-    ]
-    if tunings and not np.allclose(tunings, tunings[0], rtol=1e-6):
-        raise InputError(
-            f"The channels of {name} are tuned to different frequencies. Give those of one capture."
-        )
-    phases = [
-        finite_number(f"spatial:phase_offset in {name}", capture.get("spatial:phase_offset", 0))
-        for capture in captures
-    ]
-    calibrating = any("spatial:calibration" in capture for capture in captures)
-    return Segment(
-        start,
-        stop,
-        frequency=tunings[0] if tunings else None,
-        positions=_positions(name, counts, [c[_GEOMETRY] or geometry for c in captures]),
-        correction=np.repeat(np.exp(-1j * np.deg2rad(phases)), counts) if any(phases) else None,
-        skip="a capture of a calibration signal" if calibrating else None,
-    )
-
-
-def _positions(name: str, counts: list[int], geometries: list[Any]) -> NDArray[np.float64] | None:
-    """Join the recordings' lists, each of which covers its own channels or the whole array."""
-    points: list[Any] = []
-    for count, listed in zip(counts, geometries, strict=True):
-        listed = listed or [None] * count
-        if len(listed) not in (count, sum(counts)):
-            raise InputError(
-                f"The geometry of {name} lists {len(listed)} elements, but there are "
-                f"{sum(counts)} channel(s). Give the whole collection, or correct {_GEOMETRY}."
-            )
-        points += listed if len(listed) == count else listed[len(points) : len(points) + count]
-    points = [point.get("point") if isinstance(point, dict) else point for point in points]
-    if None in points:
-        return None
-    positions = np.array(points, dtype=float)
-    if positions.shape != (len(points), 3) or not (np.abs(positions) < 1e9).all():
-        raise ValueError(f"each point of {_GEOMETRY} must be three numbers")
-    return positions

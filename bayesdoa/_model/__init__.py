@@ -1,4 +1,4 @@
-"""The two NumPyro models, their priors, and the kinds of coupling."""
+"""The two NumPyro models, their priors, and one file for each kind of part."""
 
 import sys
 

@@ -1,10 +1,10 @@
-"""The kinds of coupling. Each makes the matrix C from one complex term for each lag."""
+"""The coupling C between the antennas: none, Toeplitz, or the inverse of an impedance."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,47 +12,60 @@ import numpyro.distributions as dist
 from jax import Array
 from numpy.typing import NDArray
 
-from bayesdoa._array import ULA
-from bayesdoa._errors import InputError, positive_number, whole_number
-from bayesdoa._model.sites import Prior, check_prior, sample, to_complex, to_pairs
+from bayesdoa._arrays.line import ULA
+from bayesdoa._model.lags import lag_matrix
+from bayesdoa._model.parts import Part, Slot
+from bayesdoa._model.sites import (
+    NO_SPREAD,
+    Prior,
+    check_prior,
+    fixed_value,
+    real_form,
+    sample,
+    to_complex,
+    to_pairs,
+)
+from bayesdoa._util.errors import InputError, positive_number, whole_number
 
 Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
 
 _TOEPLITZ_SCALE = 0.5
 
 
-class Coupling(ABC):
-    """A prior over C, which is Toeplitz(1, terms) or the inverse of that."""
+class Coupling(Part):
+    """How each antenna's signal leaks into the others. Subclass it, and write `sample`."""
 
-    kind: ClassVar[str]
+    @abstractmethod
+    def sample(self, array: ULA) -> Any:
+        """Draw any NumPyro sites, and return C, a complex matrix of sensors × sensors."""
+
+
+class _Lagged(Coupling):
+    """A coupling with one term for each lag. The fast paths reach it through `lag_form`."""
+
     _inverse: ClassVar[bool] = False
+
+    def sample(self, array: ULA) -> Any:
+        terms = self._sample_terms(array)
+        return lag_matrix(array, terms, self._inverse, self._reference(array)).matrix
 
     @abstractmethod
     def _sample_terms(self, array: ULA) -> Array:
         """Draw the sites, and return the terms of lags 1, 2, …; later ones are zero."""
 
     @abstractmethod
-    def _moments(self, array: ULA) -> tuple[Floats, Floats] | None:
-        """Return the mean and covariance of all N − 1 terms as interleaved real pairs.
-
-        Return None if the prior is not Gaussian.
-        """
+    def _moments(self, array: ULA) -> tuple[Floats, Floats] | None: ...
 
     @abstractmethod
-    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
-        """Return likely values of the sites, given all N − 1 terms."""
+    def _site_values(self, array: ULA, terms: Complexes) -> dict[str, Any]: ...
 
-    def _variants(self) -> tuple[Coupling, ...]:
-        """Return the fully specified priors that this one stands for."""
-        return (self,)
-
-    def _matrix(self, array: ULA, terms: Any) -> Any:
-        matrix = array._coupling_matrix(terms)
-        return terms.__array_namespace__().linalg.inv(matrix) if self._inverse else matrix
+    def _reference(self, array: ULA) -> Complexes:
+        return np.zeros(array.sensors, complex)
 
 
 @dataclass(frozen=True)
-class Uncoupled(Coupling):
+class Uncoupled(_Lagged):
     """C = I: a well-isolated array."""
 
     kind: ClassVar[str] = "none"
@@ -64,16 +77,17 @@ class Uncoupled(Coupling):
         size = 2 * (array.sensors - 1)
         return np.zeros(size), np.zeros((size, size))
 
-    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+    def _site_values(self, array: ULA, terms: Complexes) -> dict[str, Any]:
         return {}
 
 
 @dataclass(frozen=True)
-class Toeplitz(Coupling):
+class Toeplitz(_Lagged):
     """C = Toeplitz(1, c), the coupling of Chen et al. (2018).
 
     Args:
-        lags: How many neighbours an element couples to. The default is all.
+        lags: How many neighbours an element couples to. The default is as many as ``prior``
+            has rows, or else all.
         scale: c_n is complex Gaussian with standard deviation scale / n. The default is 0.5.
         precision: Instead, the paper's hierarchy: c_n ~ CN(0, 1/ϑ_n), with this prior on ϑ.
         prior: Instead, any prior on c, of shape (lags, 2) for the real and imaginary parts.
@@ -90,7 +104,7 @@ class Toeplitz(Coupling):
         if self.lags is not None:
             whole_number("The number of lags", self.lags, 1)
         if self.scale is not None:
-            positive_number("The coupling's scale", self.scale)
+            object.__setattr__(self, "scale", positive_number("The coupling's scale", self.scale))
         check_prior("the coupling's precision", self.precision)
         check_prior("the coupling", self.prior)
         if sum(form is not None for form in (self.scale, self.precision, self.prior)) > 1:
@@ -98,12 +112,17 @@ class Toeplitz(Coupling):
 
     def _count(self, array: ULA) -> int:
         """Return the number of free lags. A band wider than the array is the whole array."""
-        return min(self.lags or array.sensors, array.sensors - 1)
+        return min(self.lags or self._named_lags() or array.sensors, array.sensors - 1)
+
+    def _named_lags(self) -> int | None:
+        """Return the rows of a prior that has one for each lag. A single row broadcasts."""
+        shape: Any = self.prior.shape() if isinstance(self.prior, dist.Distribution) else ()
+        return shape[0] if len(shape) == 2 and shape[0] > 1 else None
 
     def _fixed_prior(self, lags: int) -> Prior:
         if self.prior is not None:
             return self.prior
-        sd = (self.scale or _TOEPLITZ_SCALE) / np.arange(1, lags + 1)
+        sd = (_TOEPLITZ_SCALE if self.scale is None else self.scale) / np.arange(1, lags + 1)
         return dist.Normal(0.0, sd[:, None] / np.sqrt(2))
 
     def _sample_terms(self, array: ULA) -> Array:
@@ -123,7 +142,7 @@ class Toeplitz(Coupling):
         mean, sd = (np.pad(part, (0, 2 * (array.sensors - 1 - lags))) for part in normal)
         return mean, np.diag(sd**2)
 
-    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+    def _site_values(self, array: ULA, terms: Complexes) -> dict[str, Any]:
         terms = terms[: self._count(array)]
         return {
             "coupling_terms": to_pairs(terms),
@@ -132,7 +151,7 @@ class Toeplitz(Coupling):
 
 
 @dataclass(frozen=True)
-class Impedance(Coupling):
+class Impedance(_Lagged):
     """C = Toeplitz(1, z)⁻¹, where the mutual impedance z behaves as an outgoing wave.
 
     z_n = exp(sign · j 2π d n) (b₁/n + b₂/n² + b₃/n³) + e_n.
@@ -156,7 +175,8 @@ class Impedance(Coupling):
         if self.sign not in (None, -1, 1):
             raise InputError(f"The impedance's sign must be -1, +1 or None, not {self.sign!r}.")
         check_prior("the impedance", self.prior)
-        positive_number("The impedance's residual", self.residual)
+        residual = positive_number("The impedance's residual", self.residual)
+        object.__setattr__(self, "residual", residual)
 
     def _variants(self) -> tuple[Coupling, ...]:
         return (self,) if self.sign else (replace(self, sign=-1), replace(self, sign=1))
@@ -190,7 +210,7 @@ class Impedance(Coupling):
         residual = np.diag(np.repeat(self._residual_sd(array) ** 2, 2))
         return waves @ normal[0], (waves * normal[1] ** 2) @ waves.T + residual
 
-    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+    def _site_values(self, array: ULA, terms: Complexes) -> dict[str, Any]:
         vague = np.zeros(6), np.repeat(_wave_sd(array), 2)
         mean, sd = _normal(self._wave_prior(array), (3, 2)) or vague
         waves, weight = real_form(self._waves(array)), np.repeat(self._residual_sd(array), 2) ** -2
@@ -204,13 +224,13 @@ class Impedance(Coupling):
 
 
 @dataclass(frozen=True)
-class Equalised(Coupling):
+class Equalised(_Lagged):
     """A coupling as it looks once the channels are calibrated on a source at ``angle`` degrees.
 
     Such gains hold the coupling as seen from there, so C becomes diag(a₀ / C a₀) C.
     """
 
-    inner: Coupling
+    inner: _Lagged
     angle: float
 
     @property
@@ -227,19 +247,64 @@ class Equalised(Coupling):
     def _moments(self, array: ULA) -> tuple[Floats, Floats] | None:
         return self.inner._moments(array)
 
-    def _site_values(self, array: ULA, terms: NDArray[np.complex128]) -> dict[str, Any]:
+    def _site_values(self, array: ULA, terms: Complexes) -> dict[str, Any]:
         return self.inner._site_values(array, terms)
 
-    def _reference(self, array: ULA) -> NDArray[np.complex128]:
+    def _reference(self, array: ULA) -> Complexes:
         return array.steering(self.angle)[:, 0]
 
-    def _factors(self, array: ULA, terms: Any) -> tuple[Any, Any]:
-        matrix, reference = self.inner._matrix(array, terms), self._reference(array)
-        return reference / (matrix @ reference), matrix
 
-    def _matrix(self, array: ULA, terms: Any) -> Any:
-        gains, matrix = self._factors(array, terms)
-        return gains[:, None] * matrix
+COUPLING = Slot(
+    "coupling",
+    Coupling,
+    {"none": Uncoupled(), "toeplitz": Toeplitz(), "impedance": Impedance()},
+    lambda prior: Toeplitz(prior=prior),
+)
+
+
+def bare_prior_warnings(given: Any, array: ULA) -> list[str]:
+    """Say if a bare prior on coupling, which names no lags, has freed all of them."""
+    listed = given if isinstance(given, tuple) else (given,)
+    bare = [Toeplitz(prior=p) for p in listed if callable(p) and not isinstance(p, Coupling)]
+    if all(each._named_lags() or fixed_value(each.prior) is not None for each in bare):
+        return []
+    return [
+        f"The bare prior on coupling frees all {array.sensors - 1} lag(s), which widens the "
+        "intervals and slows the fit. Say how many you mean, as in bd.Toeplitz(lags=4, prior=...)."
+    ]
+
+
+class LagForm(NamedTuple):
+    """What a fast path needs of a coupling that has one term for each lag."""
+
+    inverse: bool  # as `lag_matrix` takes it
+    reference: Complexes  # likewise
+    lags: int  # how many terms are free
+    # The mean and covariance of all N − 1 terms as interleaved real pairs, if they are Gaussian.
+    moments: tuple[Floats, Floats] | None
+
+
+def has_lags(coupling: Coupling) -> bool:
+    """Tell whether a coupling is a built-in one, and so has the fast paths."""
+    return type(coupling).sample is _Lagged.sample
+
+
+def lag_form(coupling: Any, array: ULA) -> LagForm:
+    """Describe a coupling that `has_lags`."""
+    lags = 0 if isinstance(coupling, Uncoupled) else array.sensors - 1
+    if isinstance(coupling, Toeplitz):
+        lags = coupling._count(array)
+    return LagForm(coupling._inverse, coupling._reference(array), lags, coupling._moments(array))
+
+
+def sample_terms(coupling: Any, array: ULA) -> Array:
+    """Draw the sites of a coupling that `has_lags`, and return its terms."""
+    return coupling._sample_terms(array)
+
+
+def term_sites(coupling: Any, array: ULA, terms: Complexes) -> dict[str, Any]:
+    """Return likely values of the sites of a coupling that `has_lags`, given its first terms."""
+    return coupling._site_values(array, np.pad(terms, (0, array.sensors - 1 - len(terms))))
 
 
 def _wave_sd(array: ULA) -> Floats:
@@ -248,19 +313,16 @@ def _wave_sd(array: ULA) -> Floats:
     return np.array([0.3, 0.1, 0.05]) * closeness ** np.arange(1, 4)
 
 
-def real_form(matrix: Any) -> Any:
-    """Return the real matrix that acts on interleaved (real, imaginary) pairs as this one does."""
-    xp = matrix.__array_namespace__()
-    rows = [to_pairs(matrix.conj()), to_pairs(1j * matrix.conj())]
-    return xp.stack(rows, axis=1).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])
-
-
 def _normal(prior: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats] | None:
-    """Return the flat means and standard deviations of a Normal prior that fits the shape."""
-    if type(prior) is not dist.Normal:
+    """Return the flat means and standard deviations of a Normal or a Delta that fits the shape."""
+    if (value := fixed_value(prior)) is not None and not np.iscomplexobj(value):
+        moments = value, NO_SPREAD
+    elif type(prior) is dist.Normal:
+        moments = prior.loc, prior.scale
+    else:
         return None
     try:
-        mean, sd = (np.broadcast_to(np.asarray(p, float), shape) for p in (prior.loc, prior.scale))
+        mean, sd = (np.broadcast_to(np.asarray(p, float), shape) for p in moments)
     except ValueError:
         return None  # Sampling the site reports the shape.
     return mean.ravel(), sd.ravel()

@@ -1,7 +1,10 @@
-"""The likelihood with the signals integrated out: y ~ CN(0, S), S = G Gᴴ + σ² I."""
+"""The likelihood with the signals integrated out: y ~ CN(0, S), S = G Gᴴ + noise."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -12,21 +15,28 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Complex, Float
 
-from bayesdoa._errors import InputError
-from bayesdoa._observations import Covariance
+from bayesdoa._data.observations import Covariance
+from bayesdoa._util.errors import InputError
 
 
 class Draw(NamedTuple):
     """What a model function returns: all that is needed to predict data from one draw."""
 
     factor: Complex[Array, "sensors columns"]  # G
-    noise_variance: Float[Array, ""]  # σ²
-    coupling: Complex[Array, "sensors sensors"]  # C
+    noise_variance: Any  # σ² for white noise; otherwise the noise's whole covariance
+    coupling: Complex[Array, "sensors sensors"] | None  # diag(g) C
 
     def covariance(self) -> Complex[Array, "sensors sensors"]:
         """Return S."""
-        signal = self.factor @ self.factor.conj().T
-        return signal + self.noise_variance * jnp.eye(len(signal))
+        signal, noise = product(self.factor, self.factor.conj().T), self.noise_variance
+        return signal + (noise if jnp.ndim(noise) else noise * jnp.eye(len(signal)))
+
+
+class Observed(NamedTuple):
+    """A Gaussian likelihood, as its NumPyro site records it for Fisher scoring."""
+
+    draw: Draw
+    data: Covariance  # with its snapshots divided by the misfit
 
 
 def product(left: Any, right: Any) -> Array:
@@ -55,13 +65,15 @@ def _cost(factor: Array, noise: Array, covariance: Array) -> Array:
 def _cost_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     # The closed form is several times cheaper than differentiating the Cholesky factor.
     cost, by_factor, by_noise, inverse = _cost_and_gradient(*primals)
+    along_noise = jnp.vdot(by_noise, tangents[1]).real
     by_covariance = jnp.vdot(inverse, tangents[2]).real
-    return cost, 2 * jnp.vdot(by_factor, tangents[0]).real + by_noise * tangents[1] + by_covariance
+    return cost, 2 * jnp.vdot(by_factor, tangents[0]).real + along_noise + by_covariance
 
 
 def _cost_and_gradient(factor: Array, noise: Array, covariance: Array) -> tuple[Array, ...]:
     sensors, columns = factor.shape
-    if columns < sensors:
+    white = not jnp.ndim(noise)
+    if white and columns < sensors:
         # Woodbury's identity leaves a columns × columns matrix to invert.
         core, log_det = inverse_and_log_det(factor.conj().T @ factor + noise * jnp.eye(columns))
         log_det += (sensors - columns) * jnp.log(noise)
@@ -71,11 +83,12 @@ def _cost_and_gradient(factor: Array, noise: Array, covariance: Array) -> tuple[
         ratio = (covariance - seen @ factor.conj().T) / noise  # R S⁻¹
         by_factor = whitened - (seen - whitened @ (factor.conj().T @ seen)) / noise
     else:
-        signal = product(factor, factor.conj().T)
-        inverse, log_det = inverse_and_log_det(signal + noise * jnp.eye(sensors))
+        inverse, log_det = inverse_and_log_det(Draw(factor, noise, None).covariance())
         ratio = product(covariance, inverse)
-        by_factor = product(inverse - product(inverse, ratio), factor)
-    by_noise = (jnp.trace(inverse) - jnp.vdot(inverse, ratio)).real
+        by_noise = inverse - product(inverse, ratio)
+        by_factor = product(by_noise, factor)
+    if white:
+        by_noise = (jnp.trace(inverse) - jnp.vdot(inverse, ratio)).real
     return log_det + jnp.trace(ratio).real, by_factor, by_noise, inverse
 
 
@@ -93,10 +106,59 @@ def observe_integrated(draw: Draw, y: Any, snapshots: int | None, misfit: Any = 
             parts = numpyro.sample("y_parts", complex_normal(0.0, draw.covariance()))
         numpyro.deterministic("y", unstack(parts))
         return
-    if not isinstance(y, Covariance):
-        y = jnp.asarray(y)
-        y = Covariance(y @ y.conj().T / y.shape[1], y.shape[1])
-    numpyro.factor("likelihood", log_likelihood(draw, y) / misfit)
+    whole = _whole_data.get()
+    if whole is not None and y is whole.y:
+        y = whole.data
+    else:
+        if not isinstance(y, Covariance):
+            y = jnp.asarray(y)
+            y = Covariance(y @ y.conj().T / y.shape[1], y.shape[1])
+        misfit = misfit * (1.0 if whole is None else whole.misfit)
+    data = Covariance(y.matrix, y.snapshots / misfit)
+    # This is `numpyro.factor`, with a note of what the factor was made from.
+    factor = dist.Unit(log_likelihood(draw, data))
+    note = {"is_auxiliary": True, "observed": Observed(draw, data)}
+    numpyro.sample("likelihood", factor, obs=jnp.empty(0), infer=note)
+
+
+def observe(y: Any, covariance: Any) -> None:
+    """In a NumPyro model, state that the snapshots are independent and CN(0, covariance).
+
+    It adds −M (log det Σ + tr Σ⁻¹R + N log π) to the log density, as the site "likelihood".
+
+    Args:
+        y: Snapshots as sensors × snapshots, or a `Covariance`.
+        covariance: Σ, a Hermitian positive definite matrix of sensors × sensors.
+    """
+    shape = jnp.shape(covariance)
+    sensors = jnp.shape(y.matrix if isinstance(y, Covariance) else y)[:1]
+    if len(shape) != 2 or shape != sensors * 2:
+        raise InputError(
+            f"bd.observe(y, covariance) takes data of sensors × snapshots, and a covariance of "
+            f"sensors × sensors. The data has {sensors[0] if sensors else 'no'} rows, and the "
+            f"covariance has shape {shape}."
+        )
+    covariance = jnp.asarray(covariance) + 0j
+    observe_integrated(Draw(jnp.zeros_like(covariance[:, :1]), covariance, None), y, None)
+
+
+class _WholeData(NamedTuple):
+    y: Any
+    data: Covariance
+    misfit: Any
+
+
+_whole_data: ContextVar[_WholeData | None] = ContextVar("whole_data", default=None)
+
+
+@contextmanager
+def observing(y: Any, data: Covariance, misfit: Any) -> Iterator[None]:
+    """Have `observe` divide by the misfit, and not reduce ``y`` to ``data`` anew at every step."""
+    token = _whole_data.set(_WholeData(y, data, misfit))
+    try:
+        yield
+    finally:
+        _whole_data.reset(token)
 
 
 def check_data(y: Any, sensors: int, snapshots: int | None) -> None:

@@ -9,11 +9,21 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
-from bayesdoa._errors import InputError
+from bayesdoa._util.errors import InputError
 
 # A function takes the shape that is wanted, may sample sites of its own, and returns either
-# the distribution given those sites or the value itself.
+# the distribution given those sites or the value itself. A `dist.Delta` stands for its value.
 Prior: TypeAlias = dist.Distribution | Callable[[tuple[int, ...]], Any]
+
+# A standard deviation that stands for none: a Normal with it is as good as a point.
+NO_SPREAD = 1e-6
+
+
+def fixed_value(prior: object) -> Any:
+    """Return the value of a `dist.Delta`, and None for any other prior."""
+    while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+        prior = prior.base_dist
+    return prior.v if isinstance(prior, dist.Delta) else None
 
 
 def check_prior(name: str, prior: object) -> None:
@@ -25,9 +35,33 @@ def check_prior(name: str, prior: object) -> None:
         )
 
 
+def check_positive(name: str, prior: Prior | None) -> None:
+    """Refuse a distribution that allows negative values."""
+    if not isinstance(prior, dist.Distribution):
+        return
+    if (value := fixed_value(prior)) is not None:
+        if not np.all(np.asarray(value) > 0):
+            raise InputError(f"The prior on {name} fixes it at {value}. Give a positive value.")
+        return
+    support = getattr(prior.support, "base_constraint", prior.support)
+    bound = getattr(support, "lower_bound", None)
+    if support is not dist.constraints.simplex and (bound is None or np.min(bound) < 0):
+        raise InputError(
+            f"The prior on {name} allows negative values. Give a positive distribution, such as "
+            "dist.LogNormal or dist.Gamma."
+        )
+
+
 def sample(name: str, prior: Prior, shape: tuple[int, ...], plate: str | None = None) -> Array:
     """Draw the site ``name``. Its first axis is the plate, where the prior is independent."""
     given = prior if isinstance(prior, dist.Distribution) else prior(shape)
+    if (value := fixed_value(given)) is not None:
+        given = value
+    if not isinstance(given, dist.Distribution | None) and jnp.iscomplexobj(given):
+        raise InputError(
+            f"The prior on {name} gives complex values, but the site is real, of shape {shape}. "
+            "A complex site holds real and imaginary parts on its last axis."
+        )
     is_distribution = isinstance(given, dist.Distribution)
     own_shape = given.shape() if is_distribution else np.shape(given)
     event = given.event_shape if is_distribution else ()
@@ -58,3 +92,10 @@ def to_complex(pairs: Any) -> Any:
 def to_pairs(values: Any) -> Any:
     """Undo `to_complex`."""
     return values.__array_namespace__().stack([values.real, values.imag], axis=-1)
+
+
+def real_form(matrix: Any) -> Any:
+    """Return the real matrix that acts on interleaved (real, imaginary) pairs as this one does."""
+    xp = matrix.__array_namespace__()
+    rows = [to_pairs(matrix.conj()), to_pairs(1j * matrix.conj())]
+    return xp.stack(rows, axis=1).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])

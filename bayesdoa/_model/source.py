@@ -1,99 +1,108 @@
-"""The source model: a few continuous directions, whose signals may be correlated."""
+"""The shape of a source: a point, a cluster of rays, or either through imperfect elements."""
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from abc import abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
-from jaxtyping import Complex
-from numpy.typing import NDArray
 
-from bayesdoa._array import ULA, Sector
-from bayesdoa._errors import MAX_SOURCES, whole_number
-from bayesdoa._model.coupling import Toeplitz
-from bayesdoa._model.likelihood import Draw, observe_integrated
-from bayesdoa._model.priors import Priors
-from bayesdoa._model.sites import sample, to_complex, to_pairs
+from bayesdoa._arrays.base import Array, centred_steering
+from bayesdoa._model.parts import Part, Slot
+from bayesdoa._model.sites import Prior, check_positive, check_prior, sample, to_complex
+from bayesdoa._util.errors import InputError, positive_number
 
-# Each spans many decades, so that the data decides.
-DEFAULTS = Priors(
-    noise_variance=dist.LogNormal(math.log(0.01), 5.0, validate_args=False),
-    source_power=dist.LogNormal(math.log(0.3), 3.0, validate_args=False),
-)
+_SHAPE_SD = np.array([0.1, 0.05])  # a skewness of 0.6, and an excess kurtosis of 1.2
 
 
-def source_model(
-    array: ULA,
-    y: Any = None,
-    *,
-    sources: int,
-    priors: Priors | None = None,
-    sector: Sector | None = None,
-    misfit: Any = 1.0,
-    snapshots: int | None = None,
-    response: Any = None,
-) -> Draw:
-    """A NumPyro model: each snapshot is CN(0, C A P Aᴴ Cᴴ + σ² I).
+class Source(Part):
+    """How a source in a given direction reaches the array. Subclass it, and write `sample`."""
 
-    The site "direction" is in degrees, and is not sorted: the sources can swap labels.
+    @abstractmethod
+    def sample(self, array: Array, directions: Any) -> Any:
+        """Draw any NumPyro sites, and return each source's response, as sensors × sources.
+
+        A source made of rays that fade independently has one more axis, for the rays. Their
+        squared sizes should then add up to 1 at each sensor. ``directions`` are in degrees.
+        """
+
+
+@dataclass(frozen=True)
+class Point(Source):
+    """A plane wave."""
+
+    kind: ClassVar[str] = "point"
+
+    def __repr__(self) -> str:
+        return repr(self.kind)
+
+    def sample(self, array: Array, directions: Any) -> Any:
+        # Centred phases keep a source's direction and its correlations apart in the posterior.
+        return centred_steering(array, jnp.deg2rad(directions))[0]
+
+
+@dataclass(frozen=True)
+class Cluster(Source):
+    """Rays that are spread about the direction, as scatterers near a source make.
+
+    The site "spread" is each source's standard deviation in degrees. The rays' law is near to
+    Gaussian: "cluster_shape" holds a sixth of its skewness, and a 24th of its excess kurtosis.
 
     Args:
-        array: The geometry.
-        y: Snapshots as sensors × snapshots, or a `Covariance`. Scale it to unit mean power,
-            which the default priors assume. With None, the model generates the site "y".
-        sources: How many there are.
-        priors: The priors to replace. The default coupling is ``Toeplitz(lags=4)``.
-        sector: The range of the default, uniform, prior on direction.
-        misfit: τ ≥ 1, which divides the log likelihood.
-        snapshots: How many to generate, when there is no data.
-        response: A known matrix that multiplies C, such as a calibration.
+        spread: The median of its log-normal prior, which spans a factor of e either way.
+        prior: Instead, any positive prior on it, of shape (sources,).
     """
-    sources = whole_number("The number of sources", sources, 1, MAX_SOURCES)
-    priors = priors or Priors()
-    priors._check_form("source")
 
-    uniform = dist.Uniform(*array._sector(sector))
-    direction_prior = uniform if priors.direction is None else priors.direction
-    direction = sample("direction", direction_prior, (sources,), "source")
-    power = priors._sample_power(DEFAULTS, sources, "source")
-    root = jnp.sqrt(power)[:, None] * _sample_correlation_root(priors, sources)  # P = root rootᴴ
-    noise_variance = priors._sample_noise(DEFAULTS)
-    kind = priors._one_coupling(Toeplitz(lags=4))
-    coupling = kind._matrix(array, kind._sample_terms(array))
+    spread: float = 2.0
+    prior: Prior | None = None
 
-    # Centred phases keep a source's direction and its correlations apart in the posterior.
-    vectors = coupling @ array._steering(jnp.deg2rad(direction))[0]
-    if response is not None:
-        vectors = response @ vectors
-    draw = Draw(vectors @ root, noise_variance, coupling)
-    observe_integrated(draw, y, snapshots, misfit)
-    return draw
+    kind: ClassVar[str] = "cluster"
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spread", positive_number("The cluster's spread", self.spread))
+        check_prior("the spread", self.prior)
+        check_positive("the spread", self.prior)
+        if self.prior is not None and self.spread != Cluster.spread:
+            raise InputError("Give Cluster either a spread or a prior.")
 
-def _sample_correlation_root(priors: Priors, sources: int) -> Complex[Array, "sources sources"]:
-    """Draw the Cholesky factor of the correlation matrix, by way of partial correlations."""
-    if sources == 1:
-        return jnp.ones((1, 1), complex)
-    below = np.tril_indices(sources, -1)
-    prior = dist.Normal(0.0, 1.0) if priors.correlation is None else priors.correlation
-    pairs = sample("correlation", prior, (len(below[0]), 2), "pair")
-    size = jnp.sqrt((pairs**2).sum(axis=-1) + 1e-30)
-    partial = (
-        jnp.eye(sources, dtype=complex).at[below].set(to_complex(pairs) * jnp.tanh(size) / size)
-    )
-    # Each partial correlation leaves √(1 − |ρ|²) = 1/cosh |z| of its row to the later columns.
-    spent = jnp.zeros((sources, sources)).at[below].set(jnp.logaddexp(size, -size) - math.log(2))
-    return partial * jnp.exp(spent - jnp.cumsum(spent, axis=1))
+    def sample(self, array: Array, directions: Any) -> Any:
+        prior = dist.LogNormal(jnp.log(self.spread), 1.0) if self.prior is None else self.prior
+        spread = sample("spread", prior, directions.shape, "source")
+        # Gauss-Hermite quadrature. A longer array needs more rays for the same spread.
+        count = min(4 + array.sensors // 2, 25)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+        # Hermite polynomials bend the rays' law without moving its mean (Cornish and Fisher).
+        shape = sample("cluster_shape", dist.Normal(0.0, _SHAPE_SD), (len(directions), 2), "source")
+        offsets = nodes + shape @ np.stack([nodes**2 - 1, nodes**3 - 3 * nodes])
+        rays = Point().sample(array, (directions[:, None] + spread[:, None] * offsets).ravel())
+        return rays.reshape(array.sensors, -1, count) * np.sqrt(weights / weights.sum())
 
 
-def correlation_site(covariance: NDArray[np.complex128]) -> NDArray[np.float64]:
-    """Return the value of the site "correlation" for a positive definite source covariance."""
-    root = np.linalg.cholesky(covariance)
-    left = np.sqrt(np.cumsum(np.abs(root[:, ::-1]) ** 2, axis=1)[:, ::-1])
-    below = np.tril_indices(len(root), -1)
-    partial = root[below] / left[below]
-    return to_pairs(np.arctanh(np.abs(partial)) * np.exp(1j * np.angle(partial)))
+@dataclass(frozen=True)
+class Distorted(Source):
+    """Elements whose patterns differ, so that each has an error of its own towards each source.
+
+    The site "pattern_errors" holds the logarithm of each factor, as nepers and radians.
+    """
+
+    scale: float = 0.1
+    shape: Source = field(default_factory=Point)
+
+    kind: ClassVar[str] = "distorted"
+
+    def sample(self, array: Array, directions: Any) -> Any:
+        size = (len(directions), array.sensors, 2)
+        errors = to_complex(sample("pattern_errors", dist.Normal(0.0, self.scale), size, "source"))
+        rays = self.shape.sample(array, directions).reshape(array.sensors, len(directions), -1)
+        return jnp.exp(errors).T[:, :, None] * rays
+
+
+SOURCE = Slot(
+    "source",
+    Source,
+    {"point": Point(), "cluster": Cluster(), "distorted": Distorted()},
+    lambda prior: Cluster(prior=prior),
+)

@@ -1,1 +1,1 @@
-"""Work built on many estimates: comparisons, sweeps, calibration and tracking."""
+"""Simulation, the Cramér-Rao bound, and studies of the methods."""

@@ -2,25 +2,36 @@
 
 from __future__ import annotations
 
+import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from bayesdoa._array import CONVENTION, ULA
-from bayesdoa._calibration import Calibration
-from bayesdoa._errors import InputError
-from bayesdoa._estimate import estimate
-from bayesdoa._files import PathLike
-from bayesdoa._fit import Fit, aligned, strict_json
-from bayesdoa._inference.nuts import NUTS
-from bayesdoa._inference.svi import SVI
-from bayesdoa._model.files import resolve_model
-from bayesdoa._model.priors import Model, Priors, model_for
+from bayesdoa._arrays.base import CONVENTION
+from bayesdoa._arrays.calibration import Calibration
+from bayesdoa._arrays.line import ULA
+from bayesdoa._data.constant import DC
+from bayesdoa._estimate.estimate import estimate
+from bayesdoa._inference.dfsmc.method import DFSMC
+from bayesdoa._inference.sampling.nuts import NUTS
+from bayesdoa._inference.sampling.svi import SVI
+from bayesdoa._model.choice import Model, ModelLike, form_name, model_for, resolve_model
+from bayesdoa._model.priors import unserved
+from bayesdoa._results.fit import Fit
+from bayesdoa._results.tables import Report
+from bayesdoa._studies.compare_table import brief, side_by_side, summarise
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.files import PathLike
+from bayesdoa._util.text import strict_json
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from pandas import DataFrame
+    from xarray import DataTree
 
 JSON_VERSION = 1
 
@@ -40,47 +51,65 @@ class Comparison:
         sd = np.asarray(nuts.direction_sd)
         return {name: (fit.directions - nuts.directions) / sd for name, fit in self.fits.items()}
 
+    def to_arviz(self, **groups: bool) -> dict[str, DataTree]:
+        """Return each method's tree, all of one shape, for plots such as ``az.plot_forest``.
+
+        The arguments ask for further groups, as those of `Fit.to_arviz` do.
+        """
+        chains, draws = self.fits["nuts"]._posterior.shape
+        independent = math.prod(self.fits["svi"]._posterior.shape)
+        shape = chains, min(draws, independent // chains)
+        return {name: fit.to_arviz(shape=shape, **groups) for name, fit in self.fits.items()}
+
+    def to_dataframe(self) -> DataFrame:
+        """Return each method's mean, sd and 95% interval of every variable but the grid's cells.
+
+        The index is (variable, entry, method). "from_nuts_sd" is as in `distances`.
+        """
+        return self._summary.drop(columns="axes").set_index(["variable", "entry", "method"])
+
     def to_dict(self) -> dict[str, Any]:
         """Return the comparison as strict JSON types: what ``--json`` prints."""
+        variables = self.to_dataframe()
         methods = {
             name: fit.to_dict()
-            | {"distance_from_nuts_sd": self.distances[name], "seconds": self.seconds[name]}
+            | {
+                "distance_from_nuts_sd": self.distances[name],
+                "seconds": self.seconds[name],
+                "variables": variables.xs(name, level="method").reset_index().to_dict("records"),
+            }
             for name, fit in self.fits.items()
         }
         return strict_json(
             {
                 "format_version": JSON_VERSION,
                 "angle_convention": CONVENTION,
-                "model": self.model.form,
+                "model": form_name(self.model),
                 "methods": methods,
             }
         )
 
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Overlay the posteriors, with one row for each source, centred on the mean of NUTS."""
-        from bayesdoa._plots import PALETTE, axes_or_new
+    def plot(self, ax: Axes | None = None, *, truth: ArrayLike | None = None) -> Axes:
+        """Overlay the posteriors of the directions, with the powers, noise and coupling below.
 
-        ax, centres = axes_or_new(ax), self.fits["nuts"].directions
-        for row, centre in enumerate(centres):
-            curves = {name: _marginal(fit, row) for name, fit in self.fits.items()}
-            top = max(curve[1].max() for curve in curves.values() if curve is not None)
-            for (name, curve), colour in zip(curves.items(), PALETTE, strict=False):
-                label = "" if row else name
-                if curve is None:
-                    at = self.fits[name].directions[row] - centre
-                    ax.vlines(at, row, row + 0.9, color=colour, label=label)
-                    continue
-                x, height = curve[0] - centre, row + 0.9 * curve[1] / top
-                ax.plot(x, height, color=colour, label=label)
-                ax.fill_between(x, row, height, color=colour, alpha=0.15, linewidth=0)
-        ax.set_yticks(range(len(centres)), [f"{centre:.3f}°" for centre in centres])
-        ax.set(xlabel="direction minus the mean of NUTS (degrees)", ylabel="density, by source")
-        ax.set_title(f"{self.model.form} model", loc="left")
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
-        return ax
+        ``ax`` gets the directions alone. ``truth`` marks the true ones, in degrees.
+        """
+        from bayesdoa._studies.compare_plot import plot_comparison, plot_directions
+
+        title = f"{form_name(self.model)} model"
+        if ax is not None:
+            return plot_directions(title, self.fits, ax, truth)
+        return plot_comparison(title, self.fits, brief(self._summary), truth)
 
     def __repr__(self) -> str:
-        return "\n".join([self._table(), *(f"warning: {text}" for text in self._warnings())])
+        return self._report().text(self._warnings())
+
+    def _repr_html_(self) -> str:
+        return self._report().html(self._warnings())
+
+    @cached_property
+    def _summary(self) -> DataFrame:
+        return summarise(self.fits)
 
     def _warnings(self) -> list[str]:
         """Return each warning once, with the methods that gave it."""
@@ -91,11 +120,18 @@ class Comparison:
         return [f"{', '.join(names)}: {text}" for text, names in givers.items()]
 
     def _table(self) -> str:
+        return self._report().text()
+
+    def _report(self) -> Report:
         count = len(self.fits["nuts"].directions)
         rows = [self._row(name, source) for name in self.fits for source in range(count)]
-        columns = {title: [row[title] for row in rows] for title in rows[0]}
-        lines = [line.rstrip() for line in aligned(columns)]
-        return "\n".join([f"{self.model.form} model", *lines, f"angles: {CONVENTION}"])
+        tables = [{title: [row[title] for row in rows] for title in rows[0]}]
+        assumed = self.fits["nuts"].explanations.items()
+        notes = [*(f"{topic}: {text}" for topic, text in assumed), f"angles: {CONVENTION}"]
+        if len(others := brief(self._summary)):
+            tables.append(side_by_side(others))
+            notes.insert(0, "The second table has mean ± sd, and the distance from NUTS in its sd.")
+        return Report(f"{form_name(self.model)} model", tables, notes)
 
     def _row(self, name: str, source: int) -> dict[str, str]:
         fit, interval = self.fits[name], self.fits[name].interval(0.95)
@@ -128,12 +164,14 @@ def compare(
     *,
     sources: int | None = None,
     sector: tuple[float, float] | None = None,
-    model: Model | Priors | PathLike | None = None,
+    model: ModelLike | None = None,
     calibration: Calibration | PathLike | None = None,
+    dfsmc: DFSMC | None = None,
     svi: SVI | None = None,
     nuts: NUTS | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    dc: DC = "auto",
 ) -> Comparison:
     """Run a point fit, SVI and NUTS on one model. Other arguments are those of `estimate`.
 
@@ -141,19 +179,25 @@ def compare(
         model: The default is the paper's grid model, with dfsmc's default priors. The point fit
             is dfsmc there, and refined on the source model. Bare priors go with the grid, if they
             suit it.
-        svi, nuts: Settings for those two methods.
+        dfsmc, svi, nuts: Settings for those methods.
     """
-    for name, settings, kind in (("svi", svi, SVI), ("nuts", nuts, NUTS)):
+    for name, settings, kind in (("dfsmc", dfsmc, DFSMC), ("svi", svi, SVI), ("nuts", nuts, NUTS)):
         if settings is not None and not isinstance(settings, kind):
             raise InputError(f"{name} must be bd.{kind.__name__}(...), not {settings!r}.")
     chosen = Model() if model is None else resolve_model(model)
-    suits_grid = chosen.priors.direction is None and chosen.priors.correlation is None
+    suits_grid = not unserved(chosen.priors, "grid")
     chosen = model_for("compare", chosen, ("grid", "source") if suits_grid else ("source",))
+    if dfsmc is not None and chosen.form != "grid":
+        raise InputError(
+            f"dfsmc runs only on the grid, and this is the {form_name(chosen)} model. Leave out "
+            "one of the two."
+        )
     shared: dict[str, Any] = {
         "sector": sector,
         "calibration": calibration,
         "seed": seed,
         "progress": progress,
+        "dc": dc,
     }
 
     def run(method: Any, model: Model, sources: int | None) -> tuple[Fit, float]:
@@ -161,32 +205,17 @@ def compare(
         fit = estimate(y, array, method=method, model=model, sources=sources, **shared)
         return fit, time.perf_counter() - start
 
-    first, seconds = run("dfsmc" if chosen.form == "grid" else "refined", chosen, sources)
+    first, seconds = run(
+        (dfsmc or DFSMC()) if chosen.form == "grid" else "refined", chosen, sources
+    )
     if not (sources := len(first.directions)):
         raise InputError("There is no source to compare the methods on. Give sources, 1 or more.")
     if chosen.form == "source":
         # Left to itself, refined averages over couplings, which the other two cannot.
-        chosen = first._posterior.target.model
+        chosen = first._posterior.model
         first, more = run("refined", chosen, sources)
         seconds += more
     runs = [(first, seconds), *(run(m, chosen, sources) for m in (svi or SVI(), nuts or NUTS()))]
     return Comparison(
         chosen, {fit.method: fit for fit, _ in runs}, {fit.method: took for fit, took in runs}
     )
-
-
-def _marginal(fit: Fit, source: int) -> tuple[Any, Any] | None:
-    """Return angles and one source's density at them, or None for a point estimate."""
-    if fit.direction_sd is None or (interval := fit.interval(0.998)) is None:
-        return None
-    low, high = interval[source]
-    angles, draws = np.linspace(low - (high - low) / 10, high + (high - low) / 10, 200), None
-    if fit._direction_draws is not None:
-        draws = fit._direction_draws[:, [source]]
-    alone = replace(
-        fit,
-        directions=fit.directions[[source]],
-        direction_sd=fit.direction_sd[[source]],
-        _direction_draws=draws,
-    )
-    return angles, alone.density(angles)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +12,16 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from bayesdoa._estimate import estimate
-from bayesdoa._files import atomic
-from bayesdoa._fit import Fit
-from bayesdoa._inference.dfsmc import DFSMC
-from bayesdoa._inference.refined import Refined
-from bayesdoa._plots import ANGLE_LABEL, PALETTE, offscreen_axes, save_figure
-from bayesdoa._simulate import PAPER_DIRECTIONS, paper_scene
-from bayesdoa._studies.sweep import sweep
-from bayesdoa._studies.sweep_table import plot_sweep
+from bayesdoa._estimate.estimate import estimate
+from bayesdoa._inference.dfsmc.method import DFSMC
+from bayesdoa._inference.refined.method import Refined
+from bayesdoa._results.fit import Fit
+from bayesdoa._results.plots import ANGLE_LABEL, PALETTE, axes_or_new, save_drawing
+from bayesdoa._studies.simulate import PAPER_DIRECTIONS, paper_scene
+from bayesdoa._studies.sweeps.plan import make_plan
+from bayesdoa._studies.sweeps.plot import plot_sweep
+from bayesdoa._studies.sweeps.run import attempt_all, check_outputs, run_plan, write_text, writers
+from bayesdoa._studies.sweeps.table import exception_warnings
 from bayesdoa.baselines import CSSBL, MUSIC, OGSBI, RARE
 
 METHODS: dict[str, Any] = {
@@ -54,39 +57,46 @@ _CURVES = {
 _QUICK_CURVES = {"snr_db": (0, 10, 20), "coupling_db": (-16, -8, -5, -2)}
 
 
-def reproduce(folder: Path, quick: bool, seed: int, **cluster: Any) -> str:
-    """Write the figures, the sweeps and the report into a folder, and return the report."""
-    curves = {}
+def reproduce(
+    folder: Path, quick: bool, seed: int, warn: Callable[[str], None], **cluster: Any
+) -> tuple[str, list[Callable[[], None]]]:
+    """Return the report, and a function for each file in the folder, which writes it.
+
+    Only unfinished sweeps are saved meanwhile, so a full disk cannot cost the report.
+    """
+    curves, files = {}, []
     for vary, values in (_QUICK_CURVES if quick else _CURVES).items():
-        name = "rmse_" + vary.removesuffix("_db") + "_quick" * quick
-        curves[vary] = sweep(
-            vary,
-            values,
-            methods=METHODS,
-            trials=6 if quick else 100,
-            seed=seed,
-            path=folder / f"{name}.nc",
-            csv=folder / f"{name}.csv",
-            **cluster,
-        )
-        save_figure(plot_sweep(curves[vary], offscreen_axes((7.0, 4.2))), folder / f"{name}.png")
+        stem = folder / ("rmse_" + vary.removesuffix("_db") + "_quick" * quick)
+        path, csv, figure = (stem.with_suffix(suffix) for suffix in (".nc", ".csv", ".png"))
+        check_outputs(path, csv, figure)
+        plan = make_plan(vary, values, METHODS, None, 6 if quick else 100, None, seed)
+        curves[vary] = run_plan(plan, path, progress=None, warn=warn, **cluster)
+        # Saved now, a finished sweep outlives an interruption. What fails is tried again later.
+        if attempt_all(steps := writers(curves[vary], path, csv)):
+            files += steps
+        files.append(partial(save_drawing, figure, partial(plot_sweep, curves[vary])))
+        for text in exception_warnings(curves[vary]):
+            warn(text)
 
     sections = []
     for table, coupling_db in enumerate(PRINTED, start=2):
         fits = one_draw(coupling_db, seed)
         for name, plot in (("iterations", plot_iterations), ("spectrum", plot_spectra)):
-            ax = plot(fits, offscreen_axes())
-            ax.set_title(f"coupling of {coupling_db} dB", loc="left")
-            save_figure(ax, folder / f"{name}_{-coupling_db}db.png")
+            draw = partial(_titled, partial(plot, fits), f"coupling of {coupling_db} dB")
+            files.append(partial(save_drawing, folder / f"{name}_{-coupling_db}db.png", draw))
         many = curves["coupling_db"].sel(coupling_db=coupling_db)
         sections.append(f"## Table {table}: coupling of {coupling_db} dB")
         sections.append(directions_table(coupling_db, fits, many))
     for vary, curve in curves.items():
         sections += [f"## RMSE in degrees against {vary}", _curve_table(curve), _verdict(curve)]
     report = "\n\n".join(sections) + "\n"
-    with atomic(folder / "report.md") as scratch:
-        scratch.write_text(report, encoding="utf-8")
-    return report
+    return report, [*files, partial(write_text, report, folder / "report.md")]
+
+
+def _titled(plot: Callable[[Axes], Axes], title: str, ax: Axes | None) -> Axes:
+    ax = plot(axes_or_new(ax))
+    ax.set_title(title, loc="left")
+    return ax
 
 
 def one_draw(coupling_db: float, seed: int) -> dict[str, Fit]:
@@ -170,8 +180,13 @@ def _verdict(curve: xr.Dataset) -> str:
     vary, lines = curve.attrs["vary"], []
     for value in curve[vary].values:
         at = curve.sel({vary: value})
-        best, ours = at.isel(estimator=int(at["rmse"].values.argmin())), at.sel(estimator="refined")
-        if (gap := ours["rmse"].item() - best["rmse"].item()) > 0:
+        best, ours = (
+            at.isel(estimator=int(np.nanargmin(at["rmse"].values))),
+            at.sel(estimator="refined"),
+        )
+        if np.isnan(ours["rmse"].item()):
+            lines.append(f"At {value:g} dB, refined raised on every draw.")
+        elif (gap := ours["rmse"].item() - best["rmse"].item()) > 0:
             tied = gap <= 2 * np.hypot(ours["rmse_se"].item(), best["rmse_se"].item())
             how = "within" if tied else "by more than"
             lines.append(

@@ -7,8 +7,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdoa._problem import Problem
-from bayesdoa.baselines._base import Baseline, Complexes, Eigen, Floats
+from bayesdoa._arrays.line import nearest_alias
+from bayesdoa._data.eigen import Eigen
+from bayesdoa._inference.problem import Problem
+from bayesdoa.baselines._base import Baseline, Complexes, Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,9 +58,9 @@ class ESPRIT(Baseline):
 
 def _sines(problem: Problem, rotations: Complexes) -> Floats:
     sines = np.angle(rotations) / (2 * np.pi * problem.array.spacing)
-    return problem.array._nearest_alias(sines, problem.sector)
+    return nearest_alias(problem.array, sines, problem.sector)
 
 
 def _fields(sines: Floats, eigen: Eigen, sources: int) -> dict[str, Any]:
     directions = np.rad2deg(np.arcsin(sines))
-    return {"directions": directions, "noise_variance": eigen.noise_variance(sources)}
+    return {"directions": directions, "noise_variance": eigen.mean_noise(sources)}

@@ -1,4 +1,4 @@
-"""What the baselines share: the count of sources, the subspaces, and the result."""
+"""What the baselines share: the count of sources, and the result."""
 
 from __future__ import annotations
 
@@ -8,26 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._fit import Fit
-from bayesdoa._observations import NOISE_FLOOR
-from bayesdoa._problem import Method, Problem
-from bayesdoa._rank import signal_rank
+from bayesdoa._data.eigen import Eigen
+from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._results.fit import Fit
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
-
-
-class Eigen:
-    """The covariance's eigenvalues and eigenvectors, the largest first."""
-
-    def __init__(self, problem: Problem) -> None:
-        values, vectors = np.linalg.eigh(problem.data.covariance)
-        self.values, self.vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
-        snapshots = problem.data.snapshots
-        self.rank = signal_rank(self.values, snapshots, len(values) - 1) if snapshots > 1 else 1
-
-    def noise_variance(self, sources: int) -> float:
-        return max(float(self.values[sources:].mean()), NOISE_FLOOR)
 
 
 class Baseline(Method):
@@ -40,7 +26,7 @@ class Baseline(Method):
         """Return "directions", in degrees, and any other fields of the `Fit`."""
 
     def _run(self, problem: Problem) -> Fit:
-        eigen, sources, warnings = Eigen(problem), problem.sources, []
+        eigen, sources, warnings = problem.data.eigen, problem.sources, []
         if sources is None:
             sources = eigen.rank
             warnings.append(

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from bayesdoa._inference import sbl
-from bayesdoa._inference.atoms import Atoms
-from bayesdoa._jax import double_precision
-from bayesdoa._observations import Covariance
-from bayesdoa._problem import Problem
+from bayesdoa._data.observations import Covariance
+from bayesdoa._inference.dfsmc import sbl
+from bayesdoa._inference.dfsmc.atoms import Atoms
+from bayesdoa._inference.problem import Problem
+from bayesdoa._util.precision import double_precision
 
 if TYPE_CHECKING:
     from bayesdoa.baselines._sparse import _Sparse

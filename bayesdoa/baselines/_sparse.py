@@ -7,10 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdoa._errors import positive_number, whole_number
-from bayesdoa._fit import History, Spectrum
-from bayesdoa._problem import Problem
-from bayesdoa.baselines._base import Baseline, Eigen, Floats
+from bayesdoa._arrays.sectors import grid_cells
+from bayesdoa._data.eigen import Eigen
+from bayesdoa._inference.problem import Problem
+from bayesdoa._results.fit import History, Spectrum
+from bayesdoa._util.errors import positive_number, whole_number
+from bayesdoa.baselines._base import Baseline, Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,10 +29,10 @@ class _Sparse(Baseline):
         positive_number("tolerance", self.tolerance)
 
     def _locate(self, problem: Problem, eigen: Eigen, sources: int) -> dict[str, Any]:
-        from bayesdoa._inference.cells import read_directions
+        from bayesdoa._inference.density.cells import read_directions
         from bayesdoa.baselines._learning import learn
 
-        cells, step = problem.array._grid(problem.sector, self.step)
+        cells, step = grid_cells(problem.array, problem.sector, self.step)
         count = min(sources, len(cells))
 
         def read(power: Floats, offset: Floats) -> tuple[Floats, Floats]:

@@ -9,12 +9,20 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdoa._array import ULA
-from bayesdoa._errors import MAX_CELLS, InputError, finite_number, positive_number, whole_number
-from bayesdoa._fit import Spectrum
-from bayesdoa._peaks import energy, highest_peaks
-from bayesdoa._problem import Problem
-from bayesdoa.baselines._base import Baseline, Complexes, Eigen, Floats
+from bayesdoa._arrays.line import ULA, toeplitz_changes
+from bayesdoa._arrays.peaks import energy, highest_peaks
+from bayesdoa._arrays.sectors import grid_cells
+from bayesdoa._data.eigen import Eigen
+from bayesdoa._inference.problem import Problem
+from bayesdoa._results.fit import Spectrum
+from bayesdoa._util.errors import (
+    MAX_CELLS,
+    InputError,
+    finite_number,
+    positive_number,
+    whole_number,
+)
+from bayesdoa.baselines._base import Baseline, Complexes, Floats
 
 Curve = Callable[[Floats], Floats]
 
@@ -38,11 +46,11 @@ class _Scan(Baseline):
     def _locate(self, problem: Problem, eigen: Eigen, sources: int) -> dict[str, Any]:
         (low, high), curve = problem.sector, self._curve(problem, eigen, sources)
         if self.step is None:
-            beams = np.deg2rad(high - low) / problem.array._beamwidth()
+            beams = np.deg2rad(high - low) / problem.array.beamwidth
             points = int(np.clip(self._points_per_beam * beams, 200, MAX_CELLS))
             angles = np.linspace(low, high, points)
         else:
-            angles = problem.array._grid(problem.sector, self.step)[0]
+            angles = grid_cells(problem.array, problem.sector, self.step)[0]
         values = np.concatenate([curve(p) for p in np.array_split(angles, 1 + len(angles) // 2048)])
         # A sharp peak can fall between two points, so spare ones are refined before the choice.
         peaks = angles[highest_peaks(values, sources if self.step else 2 * sources)]
@@ -58,7 +66,7 @@ class _Scan(Baseline):
         fields = {"directions": peaks, "spectrum": Spectrum(angles, values, self._quantity)}
         if self._quantity == "power":
             return fields | {"powers": curve(np.sort(peaks))}
-        return fields | {"noise_variance": eigen.noise_variance(sources)}
+        return fields | {"noise_variance": eigen.mean_noise(sources)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,7 +144,7 @@ class SmoothedMUSIC(_Scan):
         if self.subarray is not None:
             length = whole_number("The subarray's length", self.subarray, max(sources + 1, 2), n)
         # The noise comes out first, because undoing a calibration would colour it.
-        excess = eigen.values - (0 if problem.response is None else eigen.noise_variance(sources))
+        excess = eigen.values - (0 if problem.response is None else eigen.mean_noise(sources))
         vectors = problem.before_response(eigen.vectors)
         signal = (vectors * excess) @ vectors.conj().T
         forward = np.sum([signal[i : i + length, i : i + length] for i in range(n - length + 1)], 0)
@@ -175,7 +183,7 @@ class RARE(_Scan):
 
         def curve(angles: Floats) -> Floats:
             steering = array.steering(angles)
-            columns = np.concatenate([steering[None], array._coupling_columns(steering, lags)]).T
+            columns = np.concatenate([steering[None], toeplitz_changes(array, steering, lags)]).T
             columns = problem.through_response(columns)
             inside = signal @ np.linalg.qr(columns)[0]
             largest = np.linalg.eigvalsh(inside @ inside.conj().mT)[:, -1]

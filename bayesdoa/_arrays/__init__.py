@@ -1,0 +1,1 @@
+"""Array geometry, scans over angle, and the stored calibration."""

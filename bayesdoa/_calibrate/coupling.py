@@ -1,0 +1,133 @@
+"""Learn an array's coupling from frames whose directions are unknown."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+from bayesdoa._arrays.calibration import Calibration
+from bayesdoa._calibrate.joint import JointFit, direction_error, fit_jointly
+from bayesdoa._data.eigen import POOR_MISFIT
+from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.refined.candidates import Candidate
+from bayesdoa._inference.refined.climb import Search
+from bayesdoa._inference.refined.count import choose_count
+from bayesdoa._inference.refined.gaussian import Rival
+from bayesdoa._inference.refined.refit import has_other_parts
+from bayesdoa._inference.refined.search import find
+from bayesdoa._model.choice import Model
+from bayesdoa._model.coupling import Equalised
+from bayesdoa._model.priors import Priors
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.precision import double_precision
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+
+
+@double_precision
+def learn_coupling(
+    problems: list[Problem], base: Calibration, coupling: Any, progress: bool
+) -> Calibration:
+    """Return ``base`` with the coupling of highest evidence over all the frames."""
+    priors = Priors(coupling=coupling)
+    response = problems[0].response
+    assert response is not None
+    frames, found = _search_frames(problems, priors, progress)
+    rivals, log_odds = (
+        frames[0].rivals.plain + frames[0].rivals.equalised,
+        frames[0].rivals.log_odds,
+    )
+    if has_other_parts(Model(priors=priors)) or not all(rival.exact for rival in rivals):
+        raise InputError(
+            "calibrate serves the built-in couplings, with priors that are dist.Normal. Give one "
+            "of those, or fit this coupling with bd.estimate."
+        )
+
+    def fit(rival: Rival, latent: Floats) -> JointFit:
+        return fit_jointly(frames, [candidate.directions for candidate in found], rival, latent)
+
+    bar = tqdm(rivals, "couplings", disable=not progress)
+    fits = [(rival, fit(rival, _first_guess(rival, found))) for rival in bar]
+    best, joint = max(fits, key=lambda pair: pair[1].log_evidence + log_odds[pair[0].coupling.kind])
+
+    # With the coupling nearly known, a frame that was first misread is read correctly.
+    learnt = response @ best.matrix(best.terms(joint.latent)).matrix
+    informed = [replace(problem, response=learnt) for problem in problems]
+    frames, found = _search_frames(informed, Priors(coupling="none"), progress)
+    frames = [_with_response(frame, response) for frame in frames]
+    joint = fit(best, joint.latent)
+
+    gains, (equaliser, matrix) = base.gains, best.matrix(best.terms(joint.latent))
+    if isinstance(best.coupling, Equalised):
+        gains = equaliser if gains is None else gains * equaliser
+    warnings = _warnings(joint, len(problems), base)
+    angles = np.arange(-88.0, 89.0, 4.0)
+    error = direction_error(frames[0], best, joint, np.deg2rad(angles))
+    table = np.stack([angles, np.rad2deg(error)])
+    return replace(
+        base, gains=gains, coupling=matrix, angle=None, direction_error=table, warnings=warnings
+    )
+
+
+def _search_frames(
+    problems: list[Problem], priors: Priors, progress: bool
+) -> tuple[list[Search], list[Candidate]]:
+    """Return the frames that hold a source, and the best candidate of each."""
+    frames, found = [], []
+    for problem in tqdm(problems, "directions", unit="frame", disable=not progress):
+        search = Search.of(problem, priors)
+        if problem.sources is None:
+            candidates = choose_count(search)
+        else:
+            candidates = find(search, problem.sources)
+        if candidates[0].directions.size and search.signal.rank:
+            frames.append(search)
+            found.append(candidates[0])
+    if len(frames) < 2:
+        raise InputError(
+            f"Learning coupling needs at least two frames with a source, and there "
+            f"{'is one' if frames else 'are none'}. Give more recordings, or cut one with --frame. "
+            "To measure gains from one source, give its --angle."
+        )
+    return frames, found
+
+
+def _with_response(frame: Search, response: Complexes) -> Search:
+    arguments = frame.signal.arguments._replace(response=response)
+    problem, signal = (
+        replace(frame.problem, response=response),
+        replace(frame.signal, arguments=arguments),
+    )
+    return replace(frame, problem=problem, signal=signal)
+
+
+def _first_guess(rival: Rival, found: list[Candidate]) -> Floats:
+    """Start from the frames' own estimates, where they favour this kind of coupling."""
+    kind = rival.coupling.kind
+    own = [rival.latent(c.terms) for c in found if c.rival.coupling.kind == kind == "toeplitz"]
+    return np.median(own, axis=0) if 2 * len(own) > len(found) else np.zeros(rival.root.shape[1])
+
+
+def _warnings(joint: JointFit, frames: int, base: Calibration) -> list[str]:
+    warnings = []
+    if empty := frames - len(joint.directions):
+        warnings.append(f"Left out {empty} of {frames} frames, which hold no source.")
+    if not joint.converged:
+        warnings.append("The joint fit stopped before it converged. Give the number of sources.")
+    if joint.misfit > POOR_MISFIT:
+        warnings.append(
+            f"The coupling leaves a residual {joint.misfit:.3g} times what noise explains. If the "
+            "channels differ in gain or phase, measure those first, and pass them as --calibration."
+        )
+    beams = np.sin(np.concatenate(joint.directions)) / base.array.beamwidth
+    if np.sum(np.diff(np.sort(beams)) > 0.1) < 3 and np.ptp(beams) < 1:
+        warnings.append(
+            "The sources all come from much the same direction, so the coupling is poorly known "
+            "elsewhere. Add recordings from other directions."
+        )
+    return warnings

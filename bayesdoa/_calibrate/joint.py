@@ -1,0 +1,129 @@
+"""One coupling matrix for many frames, each with directions of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdoa._arrays.base import centred_steering
+from bayesdoa._inference.refined import subspace
+from bayesdoa._inference.refined.climb import Search, slots
+from bayesdoa._inference.refined.gaussian import Rival
+
+Floats = NDArray[np.float64]
+
+_ITERATIONS = 60
+
+_linearise = jax.jit(subspace.linearise_at, static_argnums=2)
+_latent_changes = jax.jit(subspace.latent_changes, static_argnums=2)
+
+
+class JointFit(NamedTuple):
+    """The maximum over the coupling's z ~ N(0, I) and every frame's directions."""
+
+    latent: Floats
+    covariance: Floats  # of z
+    directions: list[Floats]
+    log_evidence: float
+    misfit: float  # the median frame's residual, over its noise
+    converged: bool
+
+
+def fit_jointly(
+    frames: Sequence[Search],
+    directions: Sequence[Floats],
+    rival: Rival,
+    latent: Floats,
+) -> JointFit:
+    """Climb by Gauss-Newton, under one coupling prior.
+
+    Each frame's directions are eliminated in turn, so the cost grows linearly with the frames.
+    """
+    angles = list(directions)
+    low, high = np.deg2rad(frames[0].problem.sector)
+    stiffness = 12 / (high - low) ** 2  # as in a single fit
+    free = np.array(
+        [
+            max(
+                frame.signal.fitted_rank * (frame.problem.array.sensors - len(own)) - len(own) / 2,
+                0.25,
+            )
+            for frame, own in zip(frames, angles, strict=True)
+        ]
+    )
+    noise = np.array([frame.signal.least_variance for frame in frames])
+    residuals, blocks = _expand(frames, angles, rival, latent)
+    converged = False
+    for _ in range(_ITERATIONS):
+        variances = np.maximum(residuals / free, noise)
+        hessian, descent, log_det, eliminated = np.eye(len(latent)), -latent, 0.0, []
+        for (pull, curvature), own, variance in zip(blocks, angles, variances, strict=True):
+            k, pull, curvature = len(own), pull / variance, curvature / variance
+            corner = curvature[:k, :k] + stiffness * np.eye(k)
+            solved = np.linalg.solve(corner, np.column_stack([pull[:k], curvature[:k, k:]]))
+            hessian += curvature[k:, k:] - curvature[k:, :k] @ solved[:, 1:]
+            descent = descent + pull[k:] - curvature[k:, :k] @ solved[:, 0]
+            log_det += np.linalg.slogdet(corner)[1]
+            eliminated.append(solved)
+        step = np.linalg.solve(hessian, descent)
+
+        cost = (residuals / variances).sum() + latent @ latent / 2
+        for length in 0.3 ** np.arange(6):
+            new_latent = latent + length * step
+            new_angles = [
+                np.clip(own + length * (solved[:, 0] - solved[:, 1:] @ step), low, high)
+                for own, solved in zip(angles, eliminated, strict=True)
+            ]
+            expansion = _expand(frames, new_angles, rival, new_latent)
+            gained = cost - (expansion[0] / variances).sum() - new_latent @ new_latent / 2
+            if gained > 0:
+                latent, angles, (residuals, blocks) = new_latent, new_angles, expansion
+                break
+        if converged := not gained > 0.01:
+            break
+
+    log_det += np.linalg.slogdet(hessian)[1]
+    log_fit = -(residuals / variances + free * np.log(variances)).sum()
+    # `free` leaves out half a dimension for each direction, but the normalisation needs them all.
+    log_fit -= sum(len(own) / 2 * np.log(v) for own, v in zip(angles, variances, strict=True))
+    log_evidence = log_fit - (latent @ latent + log_det) / 2
+    misfit, covariance = np.median(variances / noise), np.linalg.inv(hessian).astype(float)
+    return JointFit(latent, covariance, angles, float(log_evidence), float(misfit), converged)
+
+
+def direction_error(frame: Search, rival: Rival, fit: JointFit, angles: Floats) -> Floats:
+    """Return the standard deviation that the coupling's uncertainty gives a lone source's angle."""
+    steering, slopes = centred_steering(frame.problem.array, angles)
+    coupling = rival.matrix(rival.terms(fit.latent))
+    matrix = frame.problem.through_response(coupling.matrix)
+    changes = _latent_changes(
+        frame.signal.arguments, rival.prior, rival.form.inverse, coupling, steering
+    )
+    vectors, slopes = matrix @ steering, matrix @ slopes
+    slopes -= vectors * (vectors.conj() * slopes).sum(axis=0) / (np.abs(vectors) ** 2).sum(axis=0)
+    along = (slopes.conj() * np.asarray(changes)).real.sum(axis=1)
+    shifts = along / (np.abs(slopes) ** 2).sum(axis=0)
+    return np.sqrt((shifts * (fit.covariance @ shifts)).sum(axis=0))
+
+
+def _expand(
+    frames: Sequence[Search], angles: Sequence[Floats], rival: Rival, latent: Floats
+) -> tuple[Floats, list[tuple[Floats, Floats]]]:
+    """Return each frame's residual, and its descent and curvature in (directions, z)."""
+    residuals, blocks = [], []
+    for frame, own in zip(frames, angles, strict=True):
+        used = np.arange(slots(frame.problem.array, len(own))) < len(own)
+        point = np.concatenate([own, np.zeros(len(used) - len(own)), latent])
+        linear = _linearise(
+            frame.signal.arguments, rival.prior, rival.form.inverse, point, 1.0 * used
+        )
+        keep = np.concatenate([used, np.ones(len(latent), bool)])
+        residuals.append(float(linear.residual))
+        blocks.append(
+            (np.asarray(linear.descent)[keep], np.asarray(linear.curvature)[keep][:, keep])
+        )
+    return np.array(residuals), blocks

@@ -1,0 +1,1 @@
+"""Samples and their covariance: checks, recordings, frames and eigenvalues."""

@@ -1,0 +1,103 @@
+"""From a receiver's samples to the covariance that inference uses, and the words for each step."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from bayesdoa._arrays.base import Array
+from bayesdoa._data import loudness
+from bayesdoa._data.constant import DC, check_dc, judge_constant
+from bayesdoa._data.eigen import Eigen
+from bayesdoa._data.image import image_share
+from bayesdoa._data.independence import scatter
+from bayesdoa._data.moments import Complexes, Stream
+from bayesdoa._data.observations import (
+    Covariance,
+    Observations,
+    checked_stream,
+    from_covariance,
+    from_stream,
+)
+from bayesdoa._util.errors import InputError
+
+# What is done beyond DC: nothing; measuring the independent snapshots; or mending the data too.
+Care = Literal["none", "measure", "mend"]
+
+
+def condition(
+    y: Any, array: Array, response: Complexes | None = None, dc: DC = "auto", care: Care = "none"
+) -> Observations:
+    """Check snapshots or a `Covariance`. Clean samples pass unchanged, and are read only once."""
+    check_dc(dc)
+    if isinstance(y, Covariance):
+        if dc == "remove":
+            raise InputError(
+                "A covariance does not hold the mean, so DC cannot be removed from it. Give the "
+                "snapshots, or remove it before you form the covariance."
+            )
+        return from_covariance(y, array.sensors)
+    stream = checked_stream(y, array.sensors)
+    recorded, words = stream.length, dict[str, str]()
+    remove, said = judge_constant(stream.moments, array, response, dc)
+    if said is not None:
+        words["dc"] = said
+    if remove:
+        mean = stream.moments.mean[:, None]
+        stream = stream.changed(lambda y, _: y - mean)
+    data = from_stream(stream)
+    if care == "none":
+        return replace(data, explanations=words)
+
+    weighed = False
+    if care == "mend":
+        burst, impulsive = _burst_or_impulses(stream)
+        if burst is not None:
+            words["burst"] = (
+                f"the signal comes in bursts, so only the {burst.length} loud samples were used"
+            )
+            data = from_stream(stream := burst)
+        elif weighed := impulsive:
+            words["impulses"] = "the noise is impulsive, so loud snapshots were given less weight"
+            weights = loudness.student_weights(stream.moments)
+            stream = stream.changed(lambda y, _: y * np.sqrt(weights(y)))
+            data = replace(from_stream(stream), samples=data.samples)
+    ratio = scatter(stream.moments, data.eigen)
+    if (
+        care == "mend"
+        and (share := image_share(stream.moments.excerpt, stream.length / ratio)) is not None
+    ):
+        level = 10 * np.log10(np.mean(np.abs(share) ** 2))
+        words["image"] = f"an I/Q image, {-level:.0f} dB down, was removed"
+        mended = from_stream(stream.changed(lambda y, _: y - share[:, None] * y.conj()))
+        data = replace(mended, samples=data.samples) if weighed else mended
+
+    # Weights estimated from the data make the covariance a little less certain than a plain mean.
+    independent = stream.length / max(ratio, 1 + weighed / (stream.sensors + 2))
+    snapshots = max(round(independent), min(stream.length, stream.sensors + 2))
+    if ratio > 1:
+        words["snapshots"] = f"the {stream.length} snapshots count as {snapshots} independent ones"
+    if not words:
+        return data
+    return replace(data, snapshots=snapshots, recorded=recorded, explanations=words)
+
+
+def _burst_or_impulses(stream: Stream) -> tuple[Stream | None, bool]:
+    """Return the loud samples if they alone hold signal, and whether the noise is impulsive."""
+    bins = loudness.loud_bins(stream.moments)
+    if bins is not None and bins.any():
+        loud, whole = loudness.select(stream, bins), stream.moments
+        quiet = (whole.grams.sum(axis=0) - loud.moments.grams.sum(axis=0)) / whole.scale
+        rest = stream.length - loud.length
+        silent = quiet.diagonal().real.max() < 1e-12 * stream.length
+        if silent or loudness.is_directional(loud.moments.excerpt / whole.scale**0.5, quiet / rest):
+            # A steady source would lose most of its samples to the burst's choice.
+            return (loud if silent or not _holds_signal(quiet, rest) else None), False
+    return None, loudness.has_impulses(stream.moments)
+
+
+def _holds_signal(gram: Complexes, snapshots: int) -> bool:
+    weight = np.maximum(gram.diagonal().real, 1e-200) ** -0.5
+    return Eigen.of(weight[:, None] * gram * weight, snapshots).rank > 0

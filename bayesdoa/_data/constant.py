@@ -1,0 +1,116 @@
+"""Whether a constant in the samples is the receiver's DC offset, or part of a signal."""
+
+from __future__ import annotations
+
+import math
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+from scipy.special import fdtrc
+
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.peaks import energy
+from bayesdoa._data.eigen import DYNAMIC_RANGE, NOISE_FLOOR, Eigen
+from bayesdoa._data.moments import Complexes, Moments
+from bayesdoa._util.errors import InputError
+
+DC = Literal["auto", "keep", "remove"]
+
+_FALSE_ALARM = 1e-5
+_LEAST_SNAPSHOTS = 12  # With fewer, a slow signal cannot be told from a constant.
+_DOMINANT = 20.0  # a power ratio: 13 dB
+
+
+class Verdict(NamedTuple):
+    """What to do with the mean, and the words for it, if there is a mean to speak of."""
+
+    remove: bool
+    words: str | None = None
+
+
+def check_dc(dc: object) -> None:
+    """Refuse an unknown choice."""
+    if dc not in get_args(DC):
+        raise InputError(f'dc must be "auto", "keep" or "remove", not {dc!r}.')
+
+
+def judge_constant(moments: Moments, array: Array, response: Complexes | None, dc: DC) -> Verdict:
+    """Decide on the mean of each channel. ``response`` is a calibration's matrix."""
+    length, mean = int(moments.counts.sum()), moments.mean / math.sqrt(moments.scale)
+    share = float(energy(mean)) / len(mean)
+    if dc == "remove" and share > 1 - NOISE_FLOOR:
+        raise InputError("The data is constant, so removing DC would leave nothing. Keep it.")
+    level = f"{10 * math.log10(max(share, 1e-30) / max(1 - share, 1e-30)):+.0f} dB against the rest"
+    if dc == "remove":
+        return Verdict(True, f"each channel's mean ({level}) was removed, as asked")
+    if dc == "keep" or length < _LEAST_SNAPSHOTS:
+        return Verdict(False)
+
+    if share > 1 - NOISE_FLOOR:
+        return Verdict(False, "the data is constant, and was taken as still sources, not as DC")
+    varying = moments.covariance / moments.scale - np.outer(mean, mean.conj())
+    eigen = Eigen.of(varying / (1 - share), length - 1)
+    rank, noise = eigen.rank, eigen.noise(eigen.rank)[0]
+    seen = np.abs(eigen.vectors.conj().T @ mean) ** 2 / (1 - share)
+    # The signals' eigenvectors are uncertain too, which lets a mean along them leak outside.
+    along = float(seen[:rank] @ (1 / eigen.values[:rank]))
+    outside = seen[rank:].sum()
+    independent = length / _slowness(moments, eigen, noise * (1 - share))
+    chance = noise * (1 + along) / independent
+    # Where the noise is slow, its level at zero frequency is known only from the stretches.
+    known_from = (len(mean) - rank) * (
+        len(moments.counts) if independent < 0.7 * length else length
+    )
+
+    def is_rare(statistic: float, dimensions: int) -> bool:
+        return bool(fdtrc(2 * dimensions, 2 * known_from, statistic / dimensions) < _FALSE_ALARM)
+
+    if outside < DYNAMIC_RANGE * seen.sum() or not is_rare(outside / chance, len(mean) - rank):
+        if rank and is_rare(along * independent, rank) and along > 0.1:
+            return Verdict(False, "the signals have a mean, which was kept as theirs, not as DC")
+        return Verdict(False)
+
+    known = eigen.vectors[:, : rank if rank <= len(mean) - 3 else 0]
+    alone = not rank and share > _DOMINANT * (1 - share)
+    if alone or _is_waves(mean, known, array, response):
+        return Verdict(False, f"a constant ({level}) was taken as a still source, not as DC")
+    return Verdict(
+        True, f"a constant ({level}) was removed as DC offset; if it is a source, keep it"
+    )
+
+
+def _slowness(moments: Moments, eigen: Eigen, noise: float) -> float:
+    """Return how much more the stretches' means scatter than independent noise's would."""
+    counts, outside = moments.counts[:, None], eigen.vectors[:, eigen.rank :].conj()
+    deviations = (moments.sums - counts * moments.mean) @ outside / np.sqrt(counts * moments.scale)
+    return max(float(np.mean(np.abs(deviations) ** 2)) / noise, 1.0)
+
+
+def _is_waves(mean: Complexes, known: Complexes, array: Array, response: Complexes | None) -> bool:
+    """Tell whether a few plane waves explain the mean better than chance would.
+
+    An offset that is the same on every channel looks like a wave from broadside, so a mean that
+    needs such a wave is not taken for waves.
+    """
+    n = array.sensors
+    angles = np.linspace(-90, 90, int(np.clip(60 / array.beamwidth, 181, 4001)))
+    steering = array.steering(angles) if response is None else response @ array.steering(angles)
+    vectors = np.column_stack([np.ones(n), steering])
+    sizes = energy(vectors)
+    vectors, rest = (part - known @ (known.conj().T @ part) for part in (vectors, mean))
+    whole, free = float(energy(rest)), n - known.shape[1]
+    for waves in range(1, min(free // 3, 8) + 1):
+        gains = np.abs(rest.conj() @ vectors) ** 2 / (energy(vectors) + 1e-6 * sizes)
+        best = int(gains.argmax())
+        if gains[0] > 0.9 * gains[best]:
+            return False
+        unit = vectors[:, best] / np.linalg.norm(vectors[:, best])
+        rest, vectors = (
+            rest - unit * (unit.conj() @ rest),
+            vectors - np.outer(unit, unit.conj() @ vectors),
+        )
+        # A random vector has about 2N independent chances with each wave.
+        tries = math.comb(2 * n, waves) * math.comb(free - 1, waves - 1)
+        if tries * (float(energy(rest)) / whole) ** (free - 1.5 * waves) < 0.05:
+            return True
+    return False

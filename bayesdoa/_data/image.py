@@ -1,0 +1,48 @@
+"""The image that a receiver's I/Q imbalance leaves: y = x + ε x̄, with an ε for each channel.
+
+The image of a source at θ looks like a weak source at −θ. What gives it away is that it is the
+conjugate of the signal, so that E[y yᵀ] is not zero.
+"""
+
+import numpy as np
+from scipy.special import gammaincc
+
+from bayesdoa._data.eigen import NOISE_FLOOR
+from bayesdoa._data.moments import Complexes
+
+_FALSE_ALARM = 1e-6
+_LARGEST = 0.3  # of |ε|: an image 10 dB down
+
+
+def image_share(excerpt: Complexes, independent: float) -> Complexes | None:
+    """Return each channel's ε by maximum likelihood, or None if the data shows no image.
+
+    ``independent`` is the number of independent snapshots in the whole recording.
+    """
+    n, count = excerpt.shape[0], min(excerpt.shape[1], independent)
+    if count < 4 * n:
+        return None
+    y = excerpt - excerpt.mean(axis=1, keepdims=True)
+    if not y.any():
+        return None
+    y = y / np.abs(y).max()
+    y /= np.linalg.norm(y) / np.sqrt(n)
+    covariance, pseudo = y @ y.conj().T + NOISE_FLOOR * np.eye(n), y @ y.T
+    inverse = np.linalg.inv(covariance)
+    pull = (inverse * pseudo.T).sum(axis=1)
+    share = np.linalg.solve(inverse * covariance + np.eye(n), pull)
+    if (
+        gammaincc(n, count * np.vdot(pull, share).real) > _FALSE_ALARM
+        or np.abs(share).max() > _LARGEST
+    ):
+        return None
+    # A real modulation, such as BPSK, has a pseudo-covariance too, which no small ε removes.
+    by_chance = n * (n + 1) / count
+    before, after = (_impropriety(x) - by_chance for x in (y, y - share[:, None] * y.conj()))
+    return share if after < before / 2 else None
+
+
+def _impropriety(y: Complexes) -> float:
+    """Return the squared norm of E[z zᵀ], for the whitened snapshots z."""
+    white = np.linalg.solve(np.linalg.cholesky(y @ y.conj().T + NOISE_FLOOR * np.eye(len(y))), y)
+    return float(np.linalg.norm(white @ white.T) ** 2)

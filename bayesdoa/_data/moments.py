@@ -1,0 +1,132 @@
+"""One pass over the samples, in flat memory, that gathers all that is later asked of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdoa._data.source import Block
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+
+_STRETCHES = 16
+_MOST_BINS = 2**16
+_BLOCK_VALUES = 2**16  # complex values; such a block stays in the processor's cache
+_EXCERPT_VALUES, _LEAST_EXCERPT = 2**15, 1024
+_HEAD_VALUES = 2**18
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Snapshots that can be read in blocks, any number of times."""
+
+    blocks: Callable[[], Iterator[Block]]
+    sensors: int
+    length: int
+    samples: Complexes | None = None  # all of them, if they are in memory
+
+    @staticmethod
+    def of(samples: Complexes) -> Stream:
+        return Stream(lambda: iter([samples]), len(samples), samples.shape[1], samples)
+
+    def changed(self, change: Callable[[Any, int], Any], length: int | None = None) -> Stream:
+        """Return the stream of ``change(block, its start)``, which may leave snapshots out."""
+        if self.samples is not None:
+            return Stream.of(change(self.samples, 0))
+
+        def blocks() -> Iterator[Block]:
+            start = 0
+            for block in self.blocks():
+                yield change(block, start)
+                start += block.shape[1]
+
+        return Stream(blocks, self.sensors, self.length if length is None else length)
+
+    @cached_property
+    def moments(self) -> Moments:
+        with np.errstate(all="ignore"):  # Whoever reads the moments checks that they are finite.
+            return _survey(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums over a few equal stretches of time, the power against time, and some samples."""
+
+    covariance: Complexes  # Y Yᴴ / M
+    scale: float  # the mean power of a sensor
+    grams: Complexes  # Σ y yᴴ, as stretches × sensors × sensors
+    sums: Complexes  # Σ y, as stretches × sensors
+    counts: NDArray[np.intp]
+    profile: Floats  # the mean of ‖y‖² in each bin
+    bin_width: int
+    excerpt: Complexes  # snapshots from evenly spread times
+    head: Complexes  # the first snapshots, with none left out
+
+    @cached_property
+    def mean(self) -> Complexes:
+        return self.sums.sum(axis=0) / self.counts.sum()
+
+
+def _survey(stream: Stream) -> Moments:
+    n, length = stream.sensors, stream.length
+    count = max(min(_STRETCHES, length // 2, 2**22 // n**2), 1)
+    edges = np.arange(count + 1) * length // count
+    width, stride = (
+        -(-length // _MOST_BINS),
+        -(-length // max(_EXCERPT_VALUES // n, _LEAST_EXCERPT)),
+    )
+    products, sums = np.zeros((count, 2 * n, 2 * n)), np.zeros((count, 2 * n))
+    profile, excerpts, heads = np.zeros(-(-length // width)), [], []
+    start, step = 0, max(_BLOCK_VALUES // n, 2048)
+    ones, bounds = np.ones(min(step, length)), edges.tolist()
+    for whole in stream.blocks():
+        for block in (whole[:, at : at + step] for at in range(0, whole.shape[1], step)):
+            stop = start + block.shape[1]
+            parts = _real_rows(block)
+            first = int(np.searchsorted(edges, start, "right")) - 1
+            for index in range(first, int(np.searchsorted(edges, stop))):
+                piece = parts[:, max(bounds[index] - start, 0) : bounds[index + 1] - start]
+                # A real symmetric product has half the cost of the complex one.
+                products[index] += piece @ piece.T
+                sums[index] += piece @ ones[: piece.shape[1]]
+            cuts = np.arange(-(start % width), stop - start, width).clip(0)
+            power = np.add.reduceat(np.einsum("ij,ij->j", parts, parts), cuts)
+            profile[start // width :][: len(cuts)] += power
+            excerpts.append(block[:, -start % stride :: stride].astype(complex))
+            if stream.samples is None and start * n < _HEAD_VALUES:
+                heads.append(block.astype(complex))
+            start = stop
+    profile /= np.minimum(width, length - width * np.arange(len(profile)))
+    head = np.hstack(heads) if stream.samples is None else stream.samples[:, : _HEAD_VALUES // n]
+    by_real, by_imag = products[:, 0::2], products[:, 1::2]
+    grams: Any = (
+        by_real[..., 0::2] + by_imag[..., 1::2] + 1j * (by_imag[..., 0::2] - by_real[..., 1::2])
+    )
+    covariance = grams.sum(axis=0) / length
+    scale = float(covariance.diagonal().real.mean())
+    return Moments(
+        covariance,
+        scale,
+        grams,
+        sums.view(complex),
+        np.diff(edges),
+        profile,
+        width,
+        np.hstack(excerpts),
+        head,
+    )
+
+
+def _real_rows(block: Block) -> Floats:
+    """Return each sensor's real and imaginary parts as two rows, in double precision."""
+    if block.strides[0] < block.strides[1]:
+        return np.ascontiguousarray(block.T, dtype=complex).view(float).T
+    parts = np.empty((2 * len(block), block.shape[1]))
+    parts[0::2], parts[1::2] = block.real, block.imag
+    return parts

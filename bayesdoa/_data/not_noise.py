@@ -1,0 +1,61 @@
+"""What samples show in time, when their covariance shows no source or fits poorly."""
+
+import numpy as np
+from numpy.fft import fft, ifft
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import gammainccinv
+
+from bayesdoa._data.moments import Complexes
+
+_LEAST_SAMPLES = 64
+
+
+def delay_warning(head: Complexes) -> list[str]:
+    """Say if the channels hold one signal at different times, and by how many samples."""
+    length = head.shape[1]
+    if length < _LEAST_SAMPLES or not np.ptp(head[0]):
+        return []
+    y = head / np.abs(head).max()
+    spectra = fft(y - y.mean(axis=1, keepdims=True), 2 << (length - 1).bit_length())
+    strength = np.abs(ifft(spectra[1:] * spectra[0].conj())) ** 2
+    lags = np.fft.fftfreq(strength.shape[1], 1 / strength.shape[1]).round().astype(int)
+    strength, lags = strength[:, np.abs(lags) <= length // 2], lags[np.abs(lags) <= length // 2]
+    # By chance the strength is exponential. Its level is measured, since the noise may be filtered.
+    chance = np.median(strength, axis=1) / np.log(2) * (np.log(strength.size) + 14)
+    peaks, at = strength.max(axis=1), lags[strength.argmax(axis=1)]
+    found = peaks > chance
+    late = found & (peaks > 20 * strength[:, 0])
+    if not late.any():
+        return []
+    delays = [
+        "0",
+        *(str(lag * out) if seen else "?" for lag, seen, out in zip(at, found, late, strict=True)),
+    ]
+    return [
+        f"The channels are out of step: they hold one signal with delays of "
+        f"{', '.join(delays[:16])}{', …' * (len(delays) > 16)} samples. Synchronise the receivers, "
+        "or shift each channel back by its delay."
+    ]
+
+
+def tone_warning(head: Complexes) -> list[str]:
+    """Say if the spectrum has a line that noise would not make."""
+    n, length = head.shape
+    if length < 4 * _LEAST_SAMPLES or not head.any():
+        return []
+    y = head / np.abs(head).max()
+    size = min(length, 4096)
+    pieces = (y - y.mean(axis=1, keepdims=True))[:, : length // size * size].reshape(n, -1, size)
+    power = (np.abs(fft(pieces * np.hanning(size))) ** 2).mean(axis=(0, 1))
+    around = np.median(sliding_window_view(np.pad(power, 16, "wrap"), 33), axis=1)
+    ratio = power / np.maximum(around, 1e-12 * power.max())
+    # One channel may carry most of the noise, so no more than its own averaging is counted on.
+    averaged = pieces.shape[1]
+    if ratio.max() < 2 * gammainccinv(averaged, 1e-4 / size) / averaged:
+        return []
+    return [
+        f"No source was found, but the data is not plain noise: it has a narrow line at "
+        f"{np.fft.fftfreq(size)[ratio.argmax()]:+.4f} of the sample rate, "
+        f"{10 * np.log10(ratio.max()):.0f} dB above its surroundings. Filter to that band, and "
+        "check that the channels share one oscillator."
+    ]

@@ -1,0 +1,1 @@
+"""The entry point, and the table of methods that it runs."""

@@ -1,0 +1,1 @@
+"""A NumPyro model as a function of one vector: its mode, Laplace fit and draws."""

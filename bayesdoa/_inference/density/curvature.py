@@ -1,0 +1,93 @@
+"""The curvature of a target's potential: by Fisher scoring where that serves, or else exactly.
+
+For any covariance Σ(φ), let W = Σ^(−1/2) and J_i = W ∂_iΣ W. The Fisher information of M
+snapshots is M Re tr(J_i J_j). It needs only first derivatives, and is never indefinite. The
+priors, and any likelihood that a user wrote without `observe`, add their exact Hessian to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from bayesdoa._inference.density.flat import evaluate
+from bayesdoa._inference.density.target import Target
+from bayesdoa._model.likelihood import product
+
+_MOST_ENTRIES = 2**22  # of all the J_i together: 64 MB
+
+
+class Curvature(NamedTuple):
+    """A quadratic model of the potential at one point."""
+
+    matrix: Float[Any, "unknowns unknowns"]
+    direction_slopes: Float[Any, "sources unknowns"]  # the derivative of the site "direction"
+    point: Float[Any, " unknowns"]
+    # √M J_i in the ascending eigenvectors of Σ, if Fisher scoring saw one such covariance.
+    jacobian: Float[Any, "unknowns sensors*sensors"] | None = None
+    residual: Float[Any, " sensors*sensors"] | None = None  # √M (W R W − I), laid out likewise
+    prior_slope: Float[Any, " unknowns"] | None = None  # the gradient of the rest of the potential
+
+
+def curvature_of(target: Target, point: Any) -> tuple[Callable[[Any], Curvature], bool]:
+    """Return the function that suits this target, and whether it is Fisher scoring.
+
+    The grid's empty cells are held up by their prior alone, and Fisher information misjudges
+    their width. On a very large array, the J_i would not fit in memory.
+    """
+    if target.model.form != "grid" and len(point) * target.array.sensors**2 <= _MOST_ENTRIES:
+        return lambda at: jax.device_get(_fisher(target, at)), True
+
+    def exact(at: Any) -> Curvature:
+        columns = [_hessian_column(target, at, axis) for axis in np.eye(len(at))]
+        matrix, slopes = (np.stack(part, axis=1) for part in zip(*columns, strict=True))
+        return Curvature(matrix, slopes, at)
+
+    return exact, False
+
+
+@jax.jit
+def _fisher(target: Target, point: Array) -> Curvature:
+    def rest(at: Array) -> tuple[Array, Any]:
+        run = evaluate(target, at)
+        covariances = [each.draw.covariance() for each in run.observed]
+        aside = (
+            covariances,
+            [each.data for each in run.observed],
+            run.sites.get("direction", jnp.zeros(0)),
+        )
+        return -run.log_rest - sum(run.log_jacobians.values()), aside
+
+    (slope, (covariances, seen, _)), along = jax.linearize(jax.grad(rest, has_aux=True), point)
+    matrix, (changes, _, slopes) = jax.vmap(along)(jnp.eye(len(point)))
+    for covariance, change, (_, count) in zip(covariances, changes, seen, strict=True):
+        n = len(covariance)
+        values, vectors = jnp.linalg.eigh(covariance)
+        white = vectors / jnp.sqrt(values)
+        half = product(change.reshape(-1, n), white).reshape(change.shape)
+        both = product(half.conj().mT.reshape(-1, n), white).reshape(len(point), -1)
+        # Of a Hermitian matrix, Re + Im keeps the inner products in half the numbers.
+        rows = jnp.sqrt(count) * (both.real + both.imag)
+        matrix += rows @ rows.T
+    if len(covariances) != 1:
+        return Curvature(matrix, slopes.T, point)
+    excess = (white.conj().T @ seen[0].matrix @ white - jnp.eye(n)).ravel()
+    return Curvature(
+        matrix, slopes.T, point, rows, jnp.sqrt(count) * (excess.real + excess.imag), slope
+    )
+
+
+@jax.jit
+def _hessian_column(target: Target, point: Array, axis: Array) -> tuple[Array, Array]:
+    def potential(at: Array) -> tuple[Array, Array]:
+        run = evaluate(target, at)
+        value = -run.log_density - sum(run.log_jacobians.values())
+        return value, run.sites.get("direction", jnp.zeros(0))
+
+    return jax.jvp(jax.grad(potential, has_aux=True), (point,), (axis,))[1]

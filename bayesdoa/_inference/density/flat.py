@@ -1,0 +1,120 @@
+"""A NumPyro model as a function of one unconstrained vector."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_median
+
+from bayesdoa._model.likelihood import Observed
+
+
+class Evaluation(NamedTuple):
+    """One run of a model at a point."""
+
+    value: Any  # what the model returned
+    sites: dict[str, Array]  # latent and deterministic sites, constrained
+    log_density: Array  # NumPyro's own joint density over the constrained sites
+    log_jacobians: dict[str, Array]  # by site; add them all for the density of the vector
+    places: dict[str, Any]  # each latent site's coordinates in the vector
+    observed: list[Observed]  # the Gaussian likelihoods
+    log_rest: Array  # the density without those
+
+
+def evaluate(model: Callable[[], Any], point: Array) -> Evaluation:
+    """Run a model, giving each latent site in turn the next stretch of ``point``."""
+    used = 0
+    log_jacobians, places = {}, {}
+
+    def take(site: dict[str, Any]) -> Array | None:
+        nonlocal used
+        if not is_latent(site):
+            return None
+        transform = biject_to(site["fn"].support)
+        shape = transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))
+        free = point[used : used + math.prod(shape)].reshape(shape)
+        places[site["name"]] = used + np.arange(free.size)
+        used += free.size
+        value = transform(free)
+        log_jacobians[site["name"]] = transform.log_abs_det_jacobian(free, value).sum()
+        return value
+
+    with handlers.trace() as trace, handlers.substitute(substitute_fn=take):
+        value = model()
+    terms, gaussian, rest = log_terms(trace), jnp.zeros(()), jnp.zeros(())
+    for name, term in terms.items():
+        if "observed" in trace[name]["infer"]:
+            gaussian += term.sum()
+        else:
+            rest += term.sum()
+    sites, observed = site_values(trace), observations(trace)
+    return Evaluation(value, sites, gaussian + rest, log_jacobians, places, observed, rest)
+
+
+def log_terms(trace: dict[str, Any]) -> dict[str, Array]:
+    """Return each sample site's share of the log density, entry by entry."""
+    return {
+        name: _scale(site) * site["fn"].log_prob(site["value"])
+        for name, site in trace.items()
+        if site["type"] == "sample"
+    }
+
+
+def site_values(trace: dict[str, Any]) -> dict[str, Array]:
+    """Return the values of the latent and the deterministic sites."""
+    kept = (site for site in trace.values() if is_latent(site) or site["type"] == "deterministic")
+    return {site["name"]: site["value"] for site in kept}
+
+
+def observations(trace: dict[str, Any]) -> list[Observed]:
+    """Return the Gaussian likelihoods in a trace, each weighted as its site is."""
+    return [
+        Observed(draw, data._replace(snapshots=_scale(site) * data.snapshots))
+        for site in trace.values()
+        if "observed" in site.get("infer", ())
+        for draw, data in [site["infer"]["observed"]]
+    ]
+
+
+def _scale(site: dict[str, Any]) -> Any:
+    return 1.0 if site["scale"] is None else site["scale"]
+
+
+def initial_point(model: Callable[[], Any], values: Mapping[str, Any]) -> Array:
+    """Return the point where the sites have these values. It can be jitted.
+
+    A site with no value, or with one outside its support, starts at its prior's median.
+    """
+    stretches = [jnp.zeros(0)]
+
+    def choose(site: dict[str, Any]) -> Array | None:
+        if not is_latent(site):
+            return None
+        transform = biject_to(site["fn"].support)
+        shape = site["fn"].shape(site["kwargs"]["sample_shape"])
+        if site["name"] in values and np.shape(values[site["name"]]) == shape:
+            free = transform.inv(jnp.asarray(values[site["name"]], float))
+            free = jnp.where(jnp.isfinite(free), free, 0.0)
+        else:
+            key = jax.random.key(len(stretches))
+            median = init_to_median({**site, "kwargs": {**site["kwargs"], "rng_key": key}}, 101)
+            free = transform.inv(median)
+        stretches.append(free.ravel())
+        return transform(free)
+
+    with handlers.substitute(substitute_fn=choose):
+        model()
+    return jnp.concatenate(stretches)
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    """Tell whether a NumPyro message is a sample site without data."""
+    return site["type"] == "sample" and not site["is_observed"]

@@ -1,0 +1,228 @@
+"""What a Bayesian method leaves in its `Fit`, and the draws behind each of ArviZ's groups."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import stdtrit
+from scipy.stats import rankdata
+
+from bayesdoa._data.observations import Observations
+from bayesdoa._inference.density.covariances import untempered_covariances
+from bayesdoa._inference.density.dimensions import site_dimensions
+from bayesdoa._inference.density.draws import leading_shape, read_sources, sites_at
+from bayesdoa._inference.density.entrywise import entrywise_likelihood
+from bayesdoa._inference.density.laplace import laplace
+from bayesdoa._inference.density.predictive import (
+    MAX_VALUES,
+    has_covariance,
+    log_priors,
+    pointwise_likelihood,
+    predict,
+    replay,
+)
+from bayesdoa._inference.density.target import Target, point_at
+from bayesdoa._model.choice import Model, form_name
+from bayesdoa._model.sites import to_pairs
+from bayesdoa._model.source_model import correlation_root, correlation_site
+from bayesdoa._results.fit import Fit
+from bayesdoa._results.predictive import Predicted
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.precision import double_precision
+
+Floats = NDArray[np.float64]
+Sites = dict[str, Any]
+Shape = tuple[int, int]  # chains, draws
+
+_SHAPE = (4, 1000)  # as NUTS has by default
+_PRIOR_DRAWS = 500
+# The power of the data's scale that takes a site from unit-power terms to the data's units.
+_UNITS = {"noise_variance": 1, "source_power": 1, "noise_precision": -1, "source_precision": -1}
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What a Bayesian method leaves in its `Fit`, so that ArviZ's groups can be made later.
+
+    For "point" and "laplace", ``sites`` holds one value of each site, at or near the mode.
+    For "variational" and "mcmc" it holds draws, with chain and draw as the leading axes.
+    """
+
+    kind: Literal["point", "laplace", "variational", "mcmc"]
+    model: Model  # as the user would write it, with one part in each slot
+    target: Target
+    data: Observations
+    sites: dict[str, Any]
+    seed: int
+    stats: dict[str, Any] = field(default_factory=dict)  # of each draw, by ArviZ's names
+
+    def groups(self, fit: Fit, shape: Shape | None, **asked: bool) -> dict[str, Sites]:
+        """Return the variables of the posterior, and of the further groups that are asked for."""
+        return _make_groups(fit, shape or self.shape, **asked)
+
+    @property
+    def shape(self) -> Shape:
+        """The chains and draws that ArviZ gets by default. All methods' defaults agree."""
+        if self.kind in ("point", "laplace"):
+            return _SHAPE
+        chains, draws = leading_shape(self.sites)
+        cut = self.kind == "variational" and draws % _SHAPE[0] == 0
+        return (_SHAPE[0], draws // _SHAPE[0]) if cut else (chains, draws)
+
+    @double_precision
+    def covariances(self, count: int, rng: np.random.Generator) -> Predicted:
+        """Return the best fitting Σ, and ``count`` draws of Σ, none of them widened by τ."""
+        target, sites, mode = self.target, self.sites, [self.sites]
+        if self.kind == "point":
+            return untempered_covariances(target, mode, count, rng)
+        if self.kind == "laplace":
+            target = target.tempered(1.0)
+            sites = _laplace_draws(target, sites, (1, count), rng)
+        every = list(np.ndindex(leading_shape(sites)))
+        some = rng.permutation(every)[:count]
+        draws = [{name: value[*at] for name, value in sites.items()} for at in some]
+        return untempered_covariances(target, draws + mode * (self.kind == "laplace"), count, rng)
+
+    @cached_property
+    def dimensions(self) -> dict[str, tuple[str, ...]]:
+        """The names of each site's leading axes, as far as the model gives them."""
+        return site_dimensions(self.target)
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """What a reader needs to know of how the draws were made."""
+        own = "in the function" if callable(self.model.form) else repr(self.model.priors)
+        return {
+            "model": form_name(self.model),
+            "priors": own,
+            "misfit": float(self.target.misfit),
+            "seed": self.seed,
+        }
+
+
+@double_precision
+def _make_groups(
+    fit: Fit, shape: Shape, *, prior: bool, posterior_predictive: bool, log_likelihood: bool
+) -> dict[str, Sites]:
+    """Return each group's variables, with chain and draw as the leading axes."""
+    posterior: Posterior = fit._posterior
+    target, data = posterior.target, posterior.data
+    length = data.snapshots if data.samples is None else data.samples.shape[1]
+    streams = np.random.default_rng(posterior.seed).spawn(3)
+    sites = _draws(posterior, shape, streams[0])
+    groups = {"posterior": _named(posterior, sites), "log_prior": log_priors(target, sites)}
+    groups["posterior"]["direction"] = _directions(fit, groups["posterior"]["direction"])
+    if posterior.stats:
+        groups["sample_stats"] = dict(posterior.stats)
+    cut = partial(np.take, indices=_chosen(posterior.kind, leading_shape(sites), shape), axis=0)
+
+    def recut(values: Sites) -> Sites:
+        return {name: cut(np.concatenate(value)) for name, value in values.items()}
+
+    sites, groups = recut(sites), {name: recut(group) for name, group in groups.items()}
+    if prior:
+        drawn = _prior(target, streams[1])
+        groups["prior"] = _named(posterior, drawn)
+        # A long recording would not fit, and snapshots are independent anyway.
+        most = MAX_VALUES // (16 * _PRIOR_DRAWS * fit.array.sensors)
+        snapshots = min(length, most)
+        if has_covariance(target):
+            groups["prior_predictive"] = predict(target, drawn, snapshots, data.scale, streams[1])
+    if posterior_predictive:
+        groups["posterior_predictive"] = predict(target, sites, length, data.scale, streams[2])
+    if log_likelihood:
+        split = posterior_predictive and data.samples is not None
+        terms = entrywise_likelihood if split else pointwise_likelihood
+        groups["log_likelihood"] = terms(target, sites, data.samples, data.scale)
+    if (prior or posterior_predictive or log_likelihood) and data.samples is not None:
+        groups["observed_data"] = {"y": to_pairs(data.samples.T)}
+    return groups
+
+
+def _draws(posterior: Posterior, shape: Shape, rng: np.random.Generator) -> Sites:
+    if posterior.kind in ("variational", "mcmc"):
+        return posterior.sites
+    if posterior.kind == "point":
+        # The sites are kept as they are: an offset on its cell's edge has no unconstrained value.
+        values = jax.device_get(replay(posterior.target, posterior.sites).sites)
+        return {name: value[None, None] for name, value in values.items()}
+    return _laplace_draws(posterior.target, posterior.sites, (1, shape[0] * shape[1]), rng)
+
+
+def _laplace_draws(target: Target, near: Sites, shape: Shape, rng: np.random.Generator) -> Sites:
+    mode, root, *_ = laplace(target, point_at(target, near))
+    return sites_at(target, mode + rng.standard_normal((*shape, len(mode))) @ root.T)[0]
+
+
+def _chosen(kind: str, held: tuple[int, ...], shape: Shape) -> NDArray[np.intp]:
+    """Return which draw goes to each place in ``shape``, counting through all chains in turn."""
+    if kind == "point":
+        return np.zeros(shape, int)
+    # Markov chains stay apart and are thinned. Independent draws can be cut anywhere.
+    chains, draws = shape if kind == "mcmc" else (1, shape[0] * shape[1])
+    if chains > held[0] or draws > held[1]:
+        raise InputError(
+            f"This result has {held[0]} chain(s) of {held[1]} draws, too few for the shape "
+            f"{shape}. Ask for a smaller one."
+        )
+    thinned = np.arange(draws) * held[1] // draws
+    return (np.arange(chains)[:, None] * held[1] + thinned).reshape(shape)
+
+
+def _directions(fit: Fit, drawn: Floats) -> Floats:
+    """Return draws that agree with the fit's own intervals."""
+    if fit._direction_draws is not None:
+        return fit._direction_draws.reshape(drawn.shape).copy()
+    if fit.direction_sd is None or not drawn.size:
+        return np.broadcast_to(fit.directions, drawn.shape).copy()
+    # The fit averages over couplings. Ranks carry over the dependence on the other sites.
+    quantiles = (rankdata(drawn, "ordinal", axis=1) - 0.5) / drawn.shape[1]
+    spread = fit.direction_sd * stdtrit(fit._degrees_of_freedom, quantiles)
+    return np.sort(np.clip(fit.directions + spread, -90, 90), axis=-1)
+
+
+def _named(posterior: Posterior, sites: Sites) -> Sites:
+    """Put the sources in ascending order, and the variances in the units of the data."""
+    target, scale = posterior.target, posterior.data.scale
+    sites = {name: value * scale ** _UNITS.get(name, 0) for name, value in sites.items()}
+    direction, power = read_sources(target, sites)
+    if target.model.form == "grid":
+        sites = {_on_grid(name): value for name, value in sites.items()}
+    elif target.sources > 1:
+        order = np.argsort(sites["direction"])
+        for name, axes in posterior.dimensions.items():
+            if "source" in axes and name in sites:
+                shape = [*order.shape[:2], *[1] * (sites[name].ndim - 2)]
+                shape[axis := 2 + axes.index("source")] = target.sources
+                sites[name] = np.take_along_axis(sites[name], order.reshape(shape), axis)
+        if target.model.form == "source":
+            sites["correlation"] = _reordered(sites["correlation"], order)
+    sources = {"direction": direction} | ({} if power is None else {"source_power": power})
+    return sources | {name: value for name, value in sites.items() if name not in sources}
+
+
+def _on_grid(name: str) -> str:
+    return name.replace("source", "cell") if name in _UNITS else name
+
+
+def _reordered(correlation: Floats, order: NDArray[np.intp]) -> Floats:
+    """Return the site "correlation" for the sources in their new order."""
+    sources, result = order.shape[-1], correlation.copy()
+    for index in zip(*np.nonzero((order != np.arange(sources)).any(axis=-1)), strict=True):
+        root = np.asarray(_correlation_root(correlation[index], sources))[order[index]]
+        result[index] = correlation_site(root @ root.conj().T + 1e-13 * np.eye(sources))
+    return result
+
+
+_correlation_root = jax.jit(correlation_root, static_argnums=1)
+
+
+def _prior(target: Target, rng: np.random.Generator) -> Sites:
+    seeds = rng.integers(2**62, size=_PRIOR_DRAWS)
+    draws = [jax.device_get(replay(target, {}, seed).sites) for seed in seeds]
+    return jax.tree.map(lambda *values: np.stack(values)[None], *draws)

@@ -1,0 +1,132 @@
+"""A model bound to its data: what every Bayesian method does inference on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bayesdoa._arrays.base import Sector
+from bayesdoa._arrays.line import ULA
+from bayesdoa._data.eigen import NOISE_FLOOR
+from bayesdoa._data.observations import Covariance
+from bayesdoa._inference.density.flat import Evaluation, evaluate, initial_point
+from bayesdoa._inference.density.hyperparameters import Lifted, fixed, lift
+from bayesdoa._inference.density.user_code import call_function, check_user_code
+from bayesdoa._inference.problem import Problem
+from bayesdoa._model.choice import Model
+from bayesdoa._model.grid_model import grid_model
+from bayesdoa._model.likelihood import Draw, observe_integrated
+from bayesdoa._model.source_model import sample_sources
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Target:
+    """A NumPyro model that takes no arguments.
+
+    As an argument of a jitted function, it does not retrace for new data or hyperparameters.
+    """
+
+    data: Covariance  # Its snapshots are M / τ: that is how the misfit tempers the likelihood.
+    misfit: Any  # τ
+    response: Any
+    samples: Any  # at unit mean power, for a user's function alone
+    lifted: Lifted[Model]
+    geometry: Lifted[tuple[ULA, Sector]]
+    sources: int = field(metadata={"static": True})
+
+    @property
+    def array(self) -> ULA:
+        return self.geometry.value[0]
+
+    @property
+    def sector(self) -> Sector:
+        return self.geometry.value[1]
+
+    @property
+    def model(self) -> Model:
+        """The model, with its form and one part in each slot settled."""
+        return self.lifted.value
+
+    def __call__(self) -> Draw | None:
+        """Run the model on its data. A user's function has a `Draw` if it calls `observe`."""
+        model, array = self.model, self.array
+        if callable(model.form):
+            return call_function(model.form, self)
+        if model.form == "grid":
+            grid: dict[str, Any] = {"step": model.step, "centred": model.centred}
+            shared = {"priors": model.priors, "sector": self.sector, "response": self.response}
+            return grid_model(array, self.data, **grid, **shared)
+        draw = sample_sources(array, model.priors, self.sources, self.sector, self.response)
+        observe_integrated(draw, self.data, None)
+        return draw
+
+    def potential(self, point: Array) -> Array:
+        """Return minus the log density of the unconstrained vector."""
+        run = evaluate(self, point)
+        return -run.log_density - sum(run.log_jacobians.values())
+
+    def tempered(self, misfit: float) -> Target:
+        """Return the same target with another τ."""
+        snapshots = float(self.data.snapshots * self.misfit / misfit)
+        return replace(self, data=self.data._replace(snapshots=snapshots), misfit=float(misfit))
+
+
+def make_target(
+    problem: Problem, model: Model, sources: int, misfit: float = 1.0, any_geometry: bool = False
+) -> Target:
+    """Bind a settled model to a problem's data. A user's code is checked here.
+
+    With ``any_geometry``, the spacing and the sector are data too, where the parts allow it.
+    """
+    array, data, samples = problem.array, problem.data, None
+    if callable(model.form) and data.samples is not None:
+        samples = jnp.asarray(data.samples / np.sqrt(data.scale))
+    # A floor of noise keeps the posterior proper when the data has none.
+    covariance = data.covariance + NOISE_FLOOR * np.eye(array.sensors)
+    lifted, geometry = lift(model), (array, problem.sector)
+    target = Target(
+        Covariance(covariance, data.snapshots / float(misfit)),
+        float(misfit),
+        problem.response,
+        samples,
+        lifted,
+        lift(geometry) if any_geometry and not lifted.has_user_code else fixed(geometry),
+        sources,
+    )
+    if not target.lifted.has_user_code or _traces(target):
+        return target
+    target = replace(target, lifted=lift(model, user_numbers=False))
+    _check.eval_shape(target)
+    return target
+
+
+def _traces(target: Target) -> bool:
+    try:
+        _check.eval_shape(target)
+    except Exception:  # It may need a number's value. If it is at fault, it will fail again.
+        return False
+    return True
+
+
+@jax.jit
+def _check(target: Target) -> None:
+    """It is only ever traced. Being jitted, it is traced once for each structure."""
+    check_user_code(target, target.sources if callable(target.model.form) else None)
+
+
+@jax.jit
+def point_at(target: Target, values: dict[str, Any]) -> Array:
+    """Return the unconstrained vector at which the target's sites have these values."""
+    return initial_point(target, values)
+
+
+@jax.jit
+def run_at(target: Target, point: Array) -> Evaluation:
+    """Return the sites, and the model's `Draw`, at an unconstrained vector."""
+    return evaluate(target, point)

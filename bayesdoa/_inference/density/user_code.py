@@ -1,0 +1,108 @@
+"""Call a user's NumPyro function, and say plainly what is wrong with one that cannot be used."""
+
+from __future__ import annotations
+
+import inspect
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from numpyro import handlers
+from numpyro.infer import init_to_uniform
+
+from bayesdoa._data.observations import Covariance
+from bayesdoa._inference.density.flat import is_latent, observations
+from bayesdoa._model.describe import describe
+from bayesdoa._model.likelihood import Draw, observing
+from bayesdoa._util.errors import InputError
+
+if TYPE_CHECKING:
+    from bayesdoa._inference.density.target import Target
+
+_LIBRARIES = [Path(name).parent for name in (jax.__file__, numpyro.__file__)]
+_LIBRARIES.append(Path(__file__).parents[2])
+
+
+def call_function(function: Callable[..., Any], target: Target) -> Draw | None:
+    """Run a model function on a target's data. Return the covariance that it gives all of it."""
+    options = {"sources": target.sources, "sector": target.sector}
+    if "response" in inspect.signature(function).parameters:
+        options["response"] = target.response
+    elif target.response is not None:
+        raise InputError(
+            f"The model {describe(function)} would ignore the calibration. Give it the argument "
+            "`response=None`, and multiply its steering vectors by that matrix."
+        )
+    y = target.samples
+    if y is None:
+        y = Covariance(target.data.matrix, target.data.snapshots * target.misfit)
+    with handlers.trace() as trace, observing(y, target.data, target.misfit):
+        function(target.array, y, **options)
+    found = observations(trace)
+    whole = len(found) == 1 and found[0].data.matrix is target.data.matrix
+    return found[0].draw if whole else None
+
+
+def check_user_code(target: Target, sources: int | None) -> None:
+    """Trace a model that holds a user's code. With ``sources``, it is a whole model function."""
+
+    def start(site: dict[str, Any]) -> Any:
+        if is_latent(site) and site["fn"].support.is_discrete:
+            raise InputError(
+                f"The site {site['name']} is discrete, and every method here needs gradients. "
+                "Sum it out, or give it a continuous prior."
+            )
+        return init_to_uniform(site)
+
+    try:
+        seeded = handlers.substitute(handlers.seed(target, 0), substitute_fn=start)
+        trace = handlers.trace(seeded).get_trace()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(_failure(error, sources is not None and target.samples is None)) from error
+    if parameters := [name for name, site in trace.items() if site["type"] == "param"]:
+        raise InputError(
+            f"The model has the parameter {parameters[0]}, which no method here would fit. Give "
+            "it a prior with numpyro.sample."
+        )
+    if sources is not None:
+        _check_sites(trace, sources)
+
+
+def _check_sites(trace: dict[str, Any], sources: int) -> None:
+    site = trace.get("direction")
+    if site is None or not (is_latent(site) or site["type"] == "deterministic"):
+        latent = ", ".join(name for name, each in trace.items() if is_latent(each)) or "none"
+        raise InputError(
+            f'The model has no site "direction" (its sites: {latent}). Add numpyro.sample('
+            '"direction", dist.Uniform(*sector).expand([sources])), in degrees.'
+        )
+    if (shape := jnp.shape(site["value"])) != (sources,):
+        raise InputError(
+            f'The model\'s site "direction" has shape {shape}, but it must have shape '
+            f"({sources},), one for each source. Expand its prior with .expand([sources])."
+        )
+    if not any(each["type"] == "sample" and each["is_observed"] for each in trace.values()):
+        raise InputError("The model never uses the data. End it with bd.observe(y, covariance).")
+
+
+def _failure(error: Exception, only_covariance: bool) -> str:
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not any(Path(frame.filename).is_relative_to(folder) for folder in _LIBRARIES)
+    ]
+    where = f" in {frames[-1].name}, at line {frames[-1].lineno}" if frames else ""
+    text = f"The model failed{where}: {type(error).__name__}: {str(error).partition(chr(10))[0]}"
+    if isinstance(error, jax.errors.JAXTypeError):
+        return (
+            f"{text} Sampled values are traced by JAX, so use jax.numpy on them, not NumPy or if."
+        )
+    if only_covariance:
+        return f"{text} (Here y is a bd.Covariance, as the snapshots are not in memory.)"
+    return text

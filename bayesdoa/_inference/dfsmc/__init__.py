@@ -1,0 +1,1 @@
+"""DFSMC, the EM method of Chen et al. (2018)."""

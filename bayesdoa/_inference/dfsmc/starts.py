@@ -1,0 +1,63 @@
+"""The couplings that DFSMC starts from, the most promising first.
+
+The paper starts from no coupling. Where it is strong, the cells then settle on false sources
+before c has moved; where noise is strong, the prior on ϑ shuts lags that have had no time to grow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdoa._arrays.line import toeplitz
+from bayesdoa._data.eigen import POOR_MISFIT
+from bayesdoa._inference.dfsmc.checks import unexplained
+from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.refined import scans
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+
+_LAGS, _FEW_LAGS = 4, 2  # The more a linear estimate has, the more of the noise it fits.
+
+
+def coupling_starts(problem: Problem, sources: int, lags: int) -> Iterator[Complexes]:
+    """Yield Toeplitz terms: a linear estimate, none, a narrower estimate, and one at RARE's peaks.
+
+    ``lags`` is how many the model has. Each start is worked out only when it is asked for.
+    """
+    array, sector, eigen = problem.array, problem.sector, problem.data.eigen
+    none, lags = np.zeros(array.sensors - 1, complex), min(lags, _LAGS)
+    if not lags or not 0 < sources <= problem.data.snapshots:
+        yield none
+        return
+    signal = problem.before_response(eigen.factor[:, :sources])
+    subspace = np.linalg.qr(signal)[0]
+    angles, steering = scans.scan(array, sector)
+
+    def estimate(guesses: Iterable[Floats | None], band: int) -> list[Complexes]:
+        """Return the terms that leave least of the signal, or the first that leave only noise."""
+        best, least = [], np.inf
+        for directions in (guess for guess in guesses if guess is not None):
+            terms = scans.toeplitz_terms(array, directions, subspace, band)
+            misfit = unexplained(problem, np.rad2deg(directions), toeplitz(array, terms)).misfit
+            if misfit < least:
+                best, least = [np.pad(terms, (0, len(none) - band))], misfit
+            if misfit < POOR_MISFIT:
+                break
+        return best
+
+    def quick_guesses() -> Iterator[Floats | None]:
+        for sines in scans.shift_invariant(array, signal, sources):
+            yield scans.into_sector(array, sines, sector)
+        yield scans.peaks(angles, scans.music(steering, subspace), sources)
+
+    yield from estimate(quick_guesses(), lags)
+    yield none
+    if lags > _FEW_LAGS:
+        yield from estimate(quick_guesses(), _FEW_LAGS)
+    bands = (band for band in {lags, min(lags, _FEW_LAGS)} if sources + 2 * band < array.sensors)
+    shares = (scans.rare(array, steering, subspace, band) for band in bands)
+    yield from estimate((scans.peaks(angles, share, sources) for share in shares), lags)

@@ -1,0 +1,1 @@
+"""The default method: starts, the search, rival models and the count."""

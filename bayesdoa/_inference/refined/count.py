@@ -1,0 +1,84 @@
+"""How many sources the data supports, by the subspace search alone."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdoa._data.eigen import CLEAR_RATIO, DYNAMIC_RANGE, LEAKAGE
+from bayesdoa._inference.refined import subspace
+from bayesdoa._inference.refined.candidates import Candidate, log_evidence
+from bayesdoa._inference.refined.climb import Search
+from bayesdoa._inference.refined.search import find
+from bayesdoa._inference.refined.starts import next_source
+from bayesdoa._util.errors import MAX_SOURCES
+
+# Sources that have no eigenvalue of their own must raise the log evidence by this much.
+_MARGIN = 3.0
+# Of several coherent sources, the first few may not pay for themselves.
+_LOOK_AHEAD = 3
+
+
+def choose_count(search: Search) -> list[Candidate]:
+    """Return the candidates for the likeliest number of sources under the plain model.
+
+    Each eigenvalue above the noise stands for a source. Further ones, which are coherent with
+    those, are added while they earn their place.
+    """
+    most = min(search.problem.array.sensors - 1, MAX_SOURCES)
+    count = min(search.signal.rank, most) if search.signal.noise_known else 0
+    best, faintest = find(search, count), DYNAMIC_RANGE * search.signal.eigen.values[0]
+    latest, ahead = best, _LOOK_AHEAD * (1 if search.signal.noise_known else 2)
+    for more in range(count + 1, most + 1):
+        top = latest[0]
+        angle, power = next_source(search, top, np.ones(more - 1, bool))
+        if power <= max(faintest, CLEAR_RATIO * search.signal.noise):
+            break
+        gain = search.problem.data.snapshots * subspace.gain(np.asarray(power), search.signal.noise)
+        if search.signal.is_exact(top) and gain < 2 * _MARGIN * top.variance:
+            break
+        latest = find(search, more, [np.append(top.directions, angle)])
+        earned = log_evidence(latest) > log_evidence(best) + _MARGIN
+        if earned and not _is_leakage(search, best[0], latest[0]):
+            best, count = latest, more
+        elif more - count >= (ahead if search.signal.missed(best[0]) > 0.1 else 1):
+            break
+    return best
+
+
+def unsupported(search: Search, found: list[Candidate]) -> NDArray[np.float64]:
+    """Return the directions, in radians, that the evidence is as high without."""
+    given = found[0].directions
+    certain = search.signal.rank if search.signal.noise_known else 0
+    if len(given) <= certain:
+        return given[:0]
+    if not search.prior(len(given)).exchangeable:
+        return given[_contributions(search, found[0]) < _MARGIN]
+    while len(found[0].directions) > certain:
+        rest = np.delete(found[0].directions, _contributions(search, found[0]).argmin())
+        fewer = find(search, len(rest), [rest])
+        if log_evidence(fewer) < log_evidence(found):
+            break
+        found = fewer
+    for kept in found[0].directions:
+        given = np.delete(given, np.abs(given - kept).argmin())
+    return given
+
+
+def _contributions(search: Search, candidate: Candidate) -> NDArray[np.float64]:
+    """Return the log likelihood that would be lost with each source, the others staying put."""
+
+    def gain(vectors: NDArray[np.complex128]) -> float:
+        seen = np.linalg.qr(vectors)[0].conj().T @ search.signal.eigen.factor
+        return subspace.gain(np.linalg.eigvalsh(seen @ seen.conj().T), search.signal.noise).sum()
+
+    vectors = candidate.vectors
+    without = [gain(np.delete(vectors, index, axis=1)) for index in range(vectors.shape[1])]
+    return search.problem.data.snapshots * (gain(vectors) - np.array(without)) / candidate.variance
+
+
+def _is_leakage(search: Search, before: Candidate, after: Candidate) -> bool:
+    """Tell whether a faint new source only nibbles at a residual that may not be noise."""
+    powers = _contributions(search, after)
+    faint = bool(powers.min() < LEAKAGE * powers.max())
+    return faint and not search.signal.is_exact(after) and after.residual > before.residual / 2

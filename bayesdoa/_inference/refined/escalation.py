@@ -1,0 +1,139 @@
+"""Fit the plain model first, and weigh other explanations only when the data calls for them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdoa._arrays.peaks import is_peak
+from bayesdoa._data.eigen import DYNAMIC_RANGE
+from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.refined import count, scans
+from bayesdoa._inference.refined.candidates import Candidate, Floats
+from bayesdoa._inference.refined.climb import Search
+from bayesdoa._inference.refined.explanations import Explanation
+from bayesdoa._inference.refined.refit import has_other_parts
+from bayesdoa._inference.refined.search import find
+from bayesdoa._inference.refined.weighing import MOST_SENSORS, suits_any_count, weigh
+from bayesdoa._model.choice import Model
+from bayesdoa._model.priors import SLOTS, stated
+
+_FAINT = 4.0  # Uneven noise can make an eigenvalue of up to about this many times the rest.
+_WORTH_KEEPING = 0.3  # Faults with a smaller share of the evidence give way to the plain search.
+
+
+class Conclusion(NamedTuple):
+    """The candidates for the count that was given or chosen, the best first."""
+
+    search: Search
+    found: list[Candidate]
+    signals: int  # how many the data holds, as far as is known
+    doubted: Floats  # the directions, in radians, of given sources that it does not support
+
+
+def conclude(search: Search, model: Model) -> Conclusion:
+    """Settle the count and, where the model leaves them open, the faults."""
+    given, signal, names = search.problem.sources, search.signal, stated(model.priors).keys()
+    # A model with a stated part is fitted as it stands. Faults then bear only on its count.
+    is_open = not (callable(model.form) or model.misfit or names & SLOTS.keys())
+    can = (is_open or given is None) and _can_weigh(search)
+    # The plain search's count knows only the priors on direction and on built-in couplings.
+    own = names - {"direction", *SLOTS} or has_other_parts(Model(priors=model.priors))
+    unclear = can and signal.noise_known and _eigenvalues_are_unclear(search)
+    must = unclear or (can and given is None and bool(own))
+
+    quick = None if must and given is None else _plain(search)
+    suspect = can and signal.noise_known and quick is not None and _is_suspect(search, quick[0])
+    # A fault would only stand in for a source that the sector shuts out.
+    if (must or suspect) and (outside := _outside(search.problem)):
+        if given is None:
+            search = search.for_count(inside := max(signal.rank - outside, 0))
+            quick = find(search, inside)
+    elif (must or suspect) and (tried := weigh(search, quick)):
+        return _weighed(search, tried, quick, is_open)
+    quick = quick or _plain(search)
+    doubted = np.zeros(0) if given is None else count.unsupported(search, quick)
+    return Conclusion(search, quick, signal.rank * signal.noise_known, doubted)
+
+
+def _plain(search: Search) -> list[Candidate]:
+    given = search.problem.sources
+    return count.choose_count(search) if given is None else find(search, given)
+
+
+def _weighed(
+    search: Search,
+    tried: dict[int, list[Explanation]],
+    quick: list[Candidate] | None,
+    is_open: bool,
+) -> Conclusion:
+    """Keep the explanations if they have faults. Otherwise the plain search fits their count."""
+    held, given = max(tried, key=lambda each: tried[each][0].log_evidence), search.problem.sources
+    sources = held if given is None else given
+    chosen, signal = tried[sources], search.signal
+    doubted = _left_out(chosen[0], tried[held][0])
+    evidence = np.exp([each.log_evidence - chosen[0].log_evidence for each in chosen])
+    is_faulty = evidence @ [not each.is_plain for each in chosen] > _WORTH_KEEPING * evidence.sum()
+    # With a source left out, faults would only stand in for it.
+    if is_open and is_faulty and held <= sources:
+        return Conclusion(search, [each.candidate() for each in chosen], held, doubted)
+    if quick is None or len(quick[0].directions) != sources:
+        if signal.noise_known:
+            search = search.with_rank(min(sources, signal.eigen.faint_rank))
+        quick = find(search, sources, [np.deg2rad(chosen[0].sites["direction"])])
+    return Conclusion(search, quick, held, doubted)
+
+
+def _outside(problem: Problem) -> int:
+    """Count the strong plane waves that come from well outside the sector."""
+    array, eigen, (low, high) = problem.array, problem.data.eigen, problem.sector
+    if low < array.field_of_view[0] or high > array.field_of_view[1]:
+        return 0  # What looks to be outside may be an alias of what is inside.
+    angles, steering = scans.scan(array, array.field_of_view)
+    strong = eigen.vectors[:, eigen.values > _FAINT * np.median(eigen.values)]
+    share, angles = scans.music(problem.through_response(steering), strong), np.rad2deg(angles)
+    beyond = array.separation(angles, np.clip(angles, low, high)) > 0.25
+    return int(np.sum(is_peak(share) & (share > 0.8) & beyond))
+
+
+def _can_weigh(search: Search) -> bool:
+    """Data without noise has none to model, and the plain search's misfit serves it well."""
+    eigen, noise = search.signal.eigen, search.signal.noise
+    if len(eigen.values) > 3:  # One eigenvalue of zero is a dead or a repeated channel.
+        noise = max(noise, eigen.values[-2])
+    clean = search.signal.noise_known and noise < DYNAMIC_RANGE * eigen.values[0]
+    priors = (
+        getattr(search.priors, name) for name in ("source_power", "source_precision", "correlation")
+    )
+    return not clean and len(eigen.values) <= MOST_SENSORS and all(map(suits_any_count, priors))
+
+
+def _eigenvalues_are_unclear(search: Search) -> bool:
+    """Tell whether they fail to split into clear signals and white noise."""
+    eigen, given = search.signal.eigen, search.problem.sources
+    rank = eigen.rank
+    if eigen.faint_rank > (rank if given is None else given) or not eigen.is_white(
+        eigen.faint_rank
+    ):
+        return True
+    faint = rank and eigen.values[rank - 1] < _FAINT * search.signal.noise
+    # With most of the eigenvalues taken as signal, too few are left to show what the noise is like.
+    return given is None and bool(faint or (rank > 1 and 2 * rank > len(eigen.values)))
+
+
+def _is_suspect(search: Search, best: Candidate) -> bool:
+    """Tell whether a plain fit is poor, or has found two sources that might be one cluster."""
+    angles = np.rad2deg(best.directions)
+    close = (search.problem.array.separation(angles[:, None], angles) < 0.8).sum() > len(angles)
+    return search.signal.fits_poorly(best, 1.5, 1e-3) or bool(
+        close and search.problem.sources is None
+    )
+
+
+def _left_out(given: Explanation, best: Explanation) -> Floats:
+    """Return the directions that the best explanation does without."""
+    directions, kept = given.sites["direction"], best.sites["direction"]
+    for angle in kept[: len(directions)]:
+        directions = np.delete(directions, np.abs(directions - angle).argmin())
+    return np.deg2rad(directions)

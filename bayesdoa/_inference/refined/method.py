@@ -1,0 +1,70 @@
+"""`refined`: MAP and a Laplace approximation on the source model, averaged over couplings."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpyro.distributions as dist
+
+from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._inference.refined import refit
+from bayesdoa._inference.refined.candidates import group_modes
+from bayesdoa._inference.refined.checks import fit_warnings, surplus_warning
+from bayesdoa._inference.refined.climb import Search
+from bayesdoa._inference.refined.escalation import conclude
+from bayesdoa._inference.refined.summary import summarise
+from bayesdoa._model.choice import Model, form_name, model_for
+from bayesdoa._model.priors import Priors
+from bayesdoa._results.fit import Fit
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.precision import double_precision
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refined(Method):
+    """Settings of `refined`, which has none: what it assumes is all in the model's priors."""
+
+    name: ClassVar[str] = "refined"
+    _takes_model: ClassVar[bool] = True
+
+    @double_precision
+    def _run(self, problem: Problem) -> Fit:
+        model = model_for(self.name, problem.model, ("source",))
+        problem = _with_count_from_prior(problem, model.priors)
+        conclusion = conclude(Search.of(problem, model.priors), model)
+        search, best = conclusion.search, conclusion.found[0]
+        modes, sources = group_modes(problem.array, conclusion.found), len(best.directions)
+        if best.refitted is None and refit.needs_refit(search, model, sources):
+            modes = group_modes(problem.array, refit.refit(search, model, modes))
+        if not math.isfinite(modes[0][0].log_evidence):
+            raise InputError("No fit has a finite density. Check the priors' parameters.")
+        fit = summarise(self.name, search, model, modes[0])
+        warnings = fit_warnings(conclusion, modes, fit)
+        if callable(model.form) and not sources:
+            warnings.append(
+                f"With no source to start from, the model {form_name(model)} was not run."
+            )
+        return replace(fit, warnings=warnings)
+
+
+@double_precision
+def count_sources(problem: Problem) -> tuple[int, list[str]]:
+    """Estimate the number of sources on the default source model, for a method on the grid."""
+    conclusion = conclude(Search.of(problem, Priors()), Model())
+    return len(conclusion.found[0].directions), surplus_warning(conclusion)
+
+
+def _with_count_from_prior(problem: Problem, priors: Priors) -> Problem:
+    """A prior with one direction for each source says how many there are."""
+    if problem.sources is not None or not isinstance(priors.direction, dist.Distribution):
+        return problem
+    if len(shape := priors.direction.shape()) != 1:
+        return problem
+    if shape[0] >= problem.array.sensors:
+        raise InputError(
+            f"The prior on direction names {shape[0]} sources, too many for "
+            f"{problem.array.sensors} sensors. Name fewer."
+        )
+    return replace(problem, sources=shape[0])

@@ -1,0 +1,101 @@
+"""Cheap first guesses at the directions, in radians. Each is robust to something different.
+
+RARE, ESPRIT and the linear estimate of coupling are fast paths of the uniform line.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from bayesdoa._arrays.base import Sector, centred_steering
+from bayesdoa._arrays.line import ULA, nearest_alias, toeplitz_changes
+from bayesdoa._arrays.peaks import energy, highest_peaks
+
+Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
+
+_POINTS_PER_BEAM = 10
+
+
+@lru_cache(maxsize=4)
+def scan(array: ULA, sector: Sector) -> tuple[Floats, Complexes]:
+    """Return angles that are evenly spaced in sine across the sector, and their steering."""
+    low, high = np.sin(np.deg2rad(sector))
+    count = int(np.clip(_POINTS_PER_BEAM * (high - low) / array.beamwidth, 32, 12_000))
+    angles = np.arcsin(low + (high - low) * (np.arange(count) + 0.5) / count)
+    return angles, centred_steering(array, angles)[0]
+
+
+def peaks(angles: Floats, score: Floats, count: int) -> Floats | None:
+    """Return the angles of the highest local maxima, if there are enough."""
+    found = highest_peaks(score, count)
+    return angles[found] if len(found) == count else None
+
+
+def music(vectors: Complexes, subspace: Complexes) -> Floats:
+    """Return the share of each vector that lies in the signal subspace."""
+    return energy(subspace.conj().T @ vectors) / energy(vectors)
+
+
+def rare(array: ULA, steering: Complexes, subspace: Complexes, lags: int) -> Floats:
+    """Return that share, for the coupling of this many lags that suits each angle best."""
+    columns = np.concatenate([steering[None], toeplitz_changes(array, steering, lags)])
+    basis = np.linalg.qr(columns.transpose(2, 1, 0))[0]
+    return np.linalg.svd(subspace.conj().T @ basis, compute_uv=False)[:, 0] ** 2
+
+
+def toeplitz_terms(array: ULA, directions: Floats, subspace: Complexes, lags: int) -> Complexes:
+    """Return the coupling that best moves these directions into the signal subspace.
+
+    Strong coupling has maxima that a climb from no coupling cannot leave. This has none.
+    """
+    steering = centred_steering(array, directions)[0]
+    columns = np.concatenate([steering[None], toeplitz_changes(array, steering, lags)])
+    inside = (subspace.conj().T @ columns).reshape(lags + 1, -1)
+    whole = columns.reshape(lags + 1, -1)
+    gram = whole.conj() @ whole.T + 1e-9 * np.eye(lags + 1)
+    shares, solutions = np.linalg.eig(np.linalg.solve(gram, inside.conj() @ inside.T))
+    best = solutions[:, shares.real.argmax()]
+    return best[1:] * best[0].conj() / (np.abs(best[0]) ** 2 + 1e-3)
+
+
+def leftover(vectors: Complexes, known: Complexes, factor: Complexes) -> Floats:
+    """Return the power, of the covariance factor factorᴴ, that each vector adds to those known."""
+    if known.size:
+        basis = np.linalg.qr(known)[0]
+        rest = vectors - basis @ (basis.conj().T @ vectors)
+    else:
+        rest = vectors
+    return energy(factor.conj().T @ rest) / (energy(rest) + 1e-4 * energy(vectors))
+
+
+def shift_invariant(array: ULA, signal: Complexes, sources: int) -> Iterator[Floats]:
+    """Yield ESPRIT's sines on the whole array, and on its middle.
+
+    Away from the ends, Toeplitz coupling only scales a steering vector, so the middle is a
+    perfect array. Forward-backward smoothing separates coherent sources.
+    """
+    for trim in (4, 2, 0):
+        middle = signal[trim : array.sensors - trim]
+        if len(middle) <= sources + bool(trim):
+            continue
+        length = max(sources + 1, round(2 * len(middle) / 3))
+        windows = sliding_window_view(middle, length, axis=0).reshape(-1, length).T
+        smoothed = windows @ windows.conj().T
+        basis = np.linalg.eigh(smoothed + smoothed[::-1, ::-1].conj())[1][:, -sources:]
+        rotation = np.linalg.lstsq(basis[:-1], basis[1:])[0]
+        yield np.angle(np.linalg.eigvals(rotation)) / (2 * np.pi * array.spacing)
+
+
+def into_sector(array: ULA, sines: Floats, sector: Sector) -> Floats:
+    """Return the angles, choosing for each the alias nearest to the middle of the sector."""
+    low, high = np.sin(np.deg2rad(sector))
+    # At ±90° the direction has no gradient, so a fit could not leave.
+    return np.arcsin(
+        np.clip(nearest_alias(array, sines, sector), max(low, -0.9999), min(high, 0.9999))
+    )

@@ -1,0 +1,74 @@
+"""The data as the subspace search sees it: some eigenvalues are signal, and the rest are noise."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import fdtrc
+
+from bayesdoa._data.eigen import Eigen
+from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.refined import subspace
+
+if TYPE_CHECKING:
+    from bayesdoa._inference.refined.candidates import Candidate
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One split of the eigenvalues, which needs no model of the array."""
+
+    eigen: Eigen
+    noise_known: bool  # With very few snapshots only a fit can tell signal from noise.
+    rank: int  # the eigenvalues above the noise
+    fitted_rank: int  # those of them that the sources are to explain
+    noise: float  # σ²
+    noise_dimensions: int
+    best_gain: float  # Σ gain(λ) over the fitted eigenvalues
+    least_variance: float
+    arguments: subspace.Data  # the same, for the jitted fit
+
+    @staticmethod
+    def of(problem: Problem, rank: int | None = None) -> Signal:
+        """Split where the eigenvalues say, or take all those past ``rank`` as noise."""
+        array, data, eigen = problem.array, problem.data, problem.data.eigen
+        known = data.snapshots > min(max(problem.sources or 0, 3) + 2, array.sensors - 1)
+        found = fitted = eigen.rank if known else data.snapshots
+        if rank is not None:
+            found = fitted = rank
+        elif known and problem.sources is not None:
+            fitted = min(found, problem.sources)
+        noise, dimensions = eigen.noise(found)
+        gain = float(subspace.gain(eigen.values[:fitted], noise).sum())
+        # Rounding in the residual grows with the number of snapshots.
+        least = max(noise, 1e-13 * data.snapshots * array.sensors)
+        numbers = map(float, (data.snapshots, fitted, noise, gain, least))
+        arguments = subspace.Data(array, data.covariance, problem.response, *numbers)
+        return Signal(eigen, known, found, fitted, noise, dimensions, gain, least, arguments)
+
+    def fits_poorly(self, candidate: Candidate, misfit: float = 1.5, chance: float = 0.01) -> bool:
+        """Tell whether the residual passes this multiple of the noise, and not by chance."""
+        if not self.noise_known or candidate.variance <= misfit * self.least_variance:
+            return False
+        sizes = (2 * candidate.free_dimensions + 1, 2 * self.noise_dimensions)
+        return bool(fdtrc(*sizes, 2 * candidate.residual / sizes[0] / self.least_variance) < chance)
+
+    def is_exact(self, candidate: Candidate) -> bool:
+        """Tell whether the residual is known to be no more than noise."""
+        return self.noise_known and not self.fits_poorly(candidate)
+
+    def missed(self, candidate: Candidate) -> float:
+        """Return the share of the signal that a candidate leaves unexplained."""
+        return candidate.residual / max(self.eigen.snapshots * self.best_gain, 1e-300)
+
+    def log_fit(self, residual: float, variance: float) -> float:
+        """Return the log likelihood of a residual with this variance, up to a constant."""
+        return -residual / variance - self.fitted_rank * len(self.eigen.values) * math.log(variance)
+
+    def basis(self, sources: int) -> NDArray[np.complex128]:
+        """Return the eigenvectors that this many sources can fill."""
+        return self.eigen.vectors[:, : min(sources, max(self.rank, 1))]

@@ -1,0 +1,1 @@
+"""NUTS and stochastic variational inference."""

@@ -1,0 +1,33 @@
+"""ArviZ's diagnostics, on plain arrays of draws."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+def mixing(draws: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return R̂, bulk ESS and tail ESS for each column of chains × draws × columns."""
+    from arviz_stats.base import array_stats
+
+    rows = []
+    with np.errstate(all="ignore"):  # Chains that never moved give NaN.
+        for column in np.moveaxis(draws, -1, 0):
+            if not np.ptp(column):  # A prior fixes it: chains that are stuck still start apart.
+                rows.append([1.0, column.size, column.size])
+                continue
+            tail = array_stats.ess(column, method="tail", prob=(0.05, 0.95))
+            rows.append([array_stats.rhat(column), array_stats.ess(column), tail])
+    rhat, bulk, tail = np.array(rows, float).reshape(-1, 3).T
+    return rhat, bulk, tail
+
+
+def pareto_k(log_weights: Floats) -> float:
+    """Return the shape k̂ of the upper tail of importance weights."""
+    from arviz_stats.base import array_stats
+
+    if not np.isfinite(log_weights).all():
+        return np.inf
+    with np.errstate(all="ignore"):
+        # psislw takes log likelihoods, whose negatives are the weights of LOO.
+        return float(array_stats.psislw(-log_weights)[1])

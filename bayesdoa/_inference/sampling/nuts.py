@@ -1,0 +1,137 @@
+"""`nuts`: NumPyro's No-U-Turn sampler, preconditioned by the Laplace approximation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from tqdm import tqdm
+
+from bayesdoa._inference.density.draws import read_sources, sites_at
+from bayesdoa._inference.density.target import Target
+from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._inference.sampling.chains import Chains
+from bayesdoa._inference.sampling.diagnostics import mixing
+from bayesdoa._inference.sampling.modes import Mode, first_fit
+from bayesdoa._inference.sampling.summary import summarise
+from bayesdoa._results.fit import Fit
+from bayesdoa._util.errors import InputError, finite_number, whole_number
+from bayesdoa._util.precision import double_precision
+
+_MOST_RHAT = 1.01
+_LEAST_ESS = 400
+_MOST_DIVERGENT = 0.01
+_CAUTIOUS = 0.98
+_STATS = ("energy", "diverging", "n_steps", "acceptance_rate", "step_size", "mode")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NUTS(Method):
+    """Settings of `nuts`.
+
+    Args:
+        chains: How many. They share the available cores.
+        warmup: Draws that each chain spends on tuning, and discards.
+        draws: Draws that each chain keeps.
+        target_accept: A higher rate takes smaller steps. The default is 0.8, or 0.9 on the grid,
+            and then 0.98 in a second run if the first does not converge.
+        max_tree_depth: A draw takes fewer than 2 to this power leapfrog steps.
+    """
+
+    chains: int = 4
+    warmup: int = 200
+    draws: int = 1000
+    target_accept: float | None = None
+    max_tree_depth: int = 8
+
+    name: ClassVar[str] = "nuts"
+    _takes_model: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        whole_number("chains", self.chains, 2, 64)
+        whole_number("warmup", self.warmup, 20, 10**6)
+        whole_number("draws", self.draws, 10, 10**6)
+        whole_number("max_tree_depth", self.max_tree_depth, 1, 15)
+        accept = self.target_accept
+        if accept is not None and not 0 < finite_number("target_accept", accept) < 1:
+            raise InputError(f"target_accept must be between 0 and 1, not {accept:g}.")
+
+    @double_precision
+    def _run(self, problem: Problem) -> Fit:
+        first, target, modes = first_fit(self.name, problem)
+        chains = Chains(target, modes, self.chains, self.max_tree_depth, problem.seed)
+        accept = self.target_accept or (0.9 if target.model.form == "grid" else 0.8)
+        fit = self._sample(problem, first, target, modes, chains, accept)
+        # With few draws, the diagnostics fail whatever the step size.
+        could_pass = self.chains * self.draws >= 4 * _LEAST_ESS
+        if not fit.converged and self.target_accept is None and could_pass:
+            fit = self._sample(problem, first, target, modes, chains, _CAUTIOUS)
+        return fit
+
+    def _sample(
+        self,
+        problem: Problem,
+        first: Fit,
+        target: Target,
+        modes: list[Mode],
+        chains: Chains,
+        accept: float,
+    ) -> Fit:
+        label = f"nuts, {self.chains} chains, target_accept {accept:g}"
+        with tqdm(
+            desc=label, total=self.warmup + self.draws, disable=not problem.progress, leave=False
+        ) as bar:
+            chains.warm_up(self.warmup, float(accept), bar.update)
+            record = chains.run(self.draws, bar.update)
+        sites, log_density, coupling = sites_at(target, record["point"])
+        stats = {name: record[name] for name in _STATS} | {"lp": log_density}
+        posterior = replace(first._posterior, kind="mcmc", sites=sites, stats=stats)
+        sources = read_sources(target, sites)
+        fit = summarise(self.name, problem, first, posterior, coupling, sources)
+        rhat, bulk, tail = mixing(sources[0])
+        diagnostics = fit.diagnostics | {
+            "r_hat": rhat.tolist(),
+            "ess_bulk": bulk.tolist(),
+            "ess_tail": tail.tolist(),
+            "r_hat_log_density": float(mixing(log_density[..., None])[0][0]),
+            "divergences": int(record["diverging"].sum()),
+            "chains": self.chains,
+            "draws": self.draws,
+            "target_accept": accept,
+            "leapfrog_steps": float(record["n_steps"].mean()),
+            "modes": len(modes),
+        }
+        faults = _faults(diagnostics)
+        return replace(
+            fit, converged=not faults, warnings=fit.warnings + faults, diagnostics=diagnostics
+        )
+
+
+def _faults(diagnostics: dict[str, Any]) -> list[str]:
+    """Return the reasons not to trust the draws. A diagnostic that is NaN is one."""
+    faults = []
+    rhat = np.max([1.0, *diagnostics["r_hat"]])
+    ess = np.min([np.inf, *diagnostics["ess_bulk"]])
+    total = diagnostics["chains"] * diagnostics["draws"]
+    if not rhat < _MOST_RHAT:
+        faults.append(
+            f"The chains disagree on a direction: R̂ is {rhat:.3f}, and should be below "
+            f"{_MOST_RHAT}. Raise NUTS(warmup=..., draws=...), and check the number of sources."
+        )
+    elif not diagnostics["r_hat_log_density"] < 1.05:
+        faults.append(
+            f"The chains disagree on the log density: R̂ is {diagnostics['r_hat_log_density']:.3f}. "
+            "Raise NUTS(warmup=..., draws=...)."
+        )
+    if not ess > _LEAST_ESS:
+        faults.append(
+            f"A direction has an effective sample size of {ess:.0f}, and should have more than "
+            f"{_LEAST_ESS}. Raise NUTS(draws=...)."
+        )
+    if diagnostics["divergences"] >= _MOST_DIVERGENT * total:
+        faults.append(
+            f"{diagnostics['divergences']} of {total} draws diverged, so part of the posterior "
+            "may be missed. Raise NUTS(target_accept=...), or narrow the priors."
+        )
+    return faults

@@ -1,0 +1,124 @@
+"""The source model: a few continuous directions, whose signals may be correlated."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from jaxtyping import Complex
+from numpy.typing import NDArray
+
+from bayesdoa._arrays.base import Sector
+from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.sectors import check_sector
+from bayesdoa._model.coupling import Toeplitz
+from bayesdoa._model.likelihood import Draw, observe_integrated
+from bayesdoa._model.parts import checked
+from bayesdoa._model.priors import Priors, check_form, one_part, sample_mixing, sample_variance
+from bayesdoa._model.sites import sample, to_complex, to_pairs
+from bayesdoa._util.errors import MAX_SOURCES, whole_number
+
+# Each spans many decades, so that the data decides.
+DEFAULTS = Priors(
+    noise_variance=dist.LogNormal(math.log(0.01), 5.0, validate_args=False),
+    source_power=dist.LogNormal(math.log(0.3), 3.0, validate_args=False),
+)
+
+
+def source_model(
+    array: ULA,
+    y: Any = None,
+    *,
+    sources: int,
+    priors: Priors | None = None,
+    sector: Sector | None = None,
+    misfit: Any = 1.0,
+    snapshots: int | None = None,
+    response: Any = None,
+) -> Draw:
+    """A NumPyro model: each snapshot is CN(0, H P Hᴴ + σ² Q), with H = diag(g) C A.
+
+    The site "direction" is in degrees, and is not sorted: the sources can swap labels.
+
+    Args:
+        array: The geometry.
+        y: Snapshots as sensors × snapshots, or a `Covariance`. Scale it to unit mean power,
+            which the default priors assume. With None, the model generates the site "y".
+        sources: How many there are.
+        priors: The priors and parts to replace. The default coupling is ``Toeplitz(lags=4)``.
+        sector: The range of the default, uniform, prior on direction.
+        misfit: τ ≥ 1, which divides the log likelihood.
+        snapshots: How many to generate, when there is no data.
+        response: A known matrix that multiplies C, such as a calibration.
+    """
+    sources = whole_number("The number of sources", sources, 1, MAX_SOURCES)
+    priors = priors or Priors()
+    check_form(priors, "source")
+    draw = sample_sources(array, priors, sources, check_sector(array, sector), response)
+    observe_integrated(draw, y, snapshots, misfit)
+    return draw
+
+
+def sample_sources(array: ULA, priors: Priors, sources: int, sector: Sector, response: Any) -> Draw:
+    """Draw the sites of the source model, and put its parts together. There may be no source."""
+    n = array.sensors
+    if not sources:
+        return Draw(jnp.zeros((n, 1), complex), _sample_noise(array, priors), jnp.eye(n) + 0j)
+    direction_prior = dist.Uniform(*sector) if priors.direction is None else priors.direction
+    direction = sample("direction", direction_prior, (sources,), "source")
+    power = sample_variance(priors, DEFAULTS, "source_power", (sources,), "source")
+    root = jnp.sqrt(power)[:, None] * _sample_correlation_root(priors, sources)  # P = root rootᴴ
+    noise = _sample_noise(array, priors)
+    mixing = sample_mixing(priors, array, Toeplitz(lags=4))
+    shape = one_part(priors, "source")
+    rays = checked(shape, shape.sample(array, direction), (n, sources), (n, sources, None))
+
+    # Where two sources are correlated, so are their matching rays.
+    waves = (rays.reshape(n, sources, -1).mT @ root).reshape(n, -1)
+    factor = mixing @ waves
+    return Draw(factor if response is None else response @ factor, noise, mixing)
+
+
+def _sample_noise(array: ULA, priors: Priors) -> Array:
+    """Draw σ² for white noise, and otherwise σ² Q."""
+    variance, n = sample_variance(priors, DEFAULTS, "noise_variance"), array.sensors
+    part = one_part(priors, "noise")
+    shares = checked(part, part.sample(array), (), (n,), (n, n))
+    if not shares.ndim:
+        return variance * shares
+    return variance * (jnp.diag(shares) if shares.ndim == 1 else shares) + 0j
+
+
+def _sample_correlation_root(priors: Priors, sources: int) -> Complex[Array, "sources sources"]:
+    """Draw the Cholesky factor of the correlation matrix, by way of partial correlations."""
+    if sources == 1:
+        return jnp.ones((1, 1), complex)
+    prior = dist.Normal(0.0, 1.0) if priors.correlation is None else priors.correlation
+    return correlation_root(
+        sample("correlation", prior, (math.comb(sources, 2), 2), "pair"), sources
+    )
+
+
+def correlation_root(pairs: Array, sources: int) -> Complex[Array, "sources sources"]:
+    """Return the Cholesky factor of the correlation matrix that the site "correlation" means."""
+    below = np.tril_indices(sources, -1)
+    size = jnp.sqrt((pairs**2).sum(axis=-1) + 1e-30)
+    partial = (
+        jnp.eye(sources, dtype=complex).at[below].set(to_complex(pairs) * jnp.tanh(size) / size)
+    )
+    # Each partial correlation leaves √(1 − |ρ|²) = 1/cosh |z| of its row to the later columns.
+    spent = jnp.zeros((sources, sources)).at[below].set(jnp.logaddexp(size, -size) - math.log(2))
+    return partial * jnp.exp(spent - jnp.cumsum(spent, axis=1))
+
+
+def correlation_site(covariance: NDArray[np.complex128]) -> NDArray[np.float64]:
+    """Return the value of the site "correlation" for a positive definite source covariance."""
+    root = np.linalg.cholesky(covariance)
+    left = np.sqrt(np.cumsum(np.abs(root[:, ::-1]) ** 2, axis=1)[:, ::-1])
+    below = np.tril_indices(len(root), -1)
+    partial = root[below] / left[below]
+    return to_pairs(np.arctanh(np.abs(partial)) * np.exp(1j * np.angle(partial)))

@@ -1,0 +1,1 @@
+"""The result of an estimate: its text, plots, file and ArviZ form."""

@@ -1,0 +1,210 @@
+"""The result that every method returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import gammaln, stdtrit
+
+from bayesdoa._arrays.base import CONVENTION, Sector
+from bayesdoa._arrays.line import ULA
+from bayesdoa._results.beam import Beam
+from bayesdoa._results.tables import fit_dataframe, fit_report
+from bayesdoa._util.errors import InputError, finite_number
+from bayesdoa._util.files import PathLike
+from bayesdoa._util.text import strict_json
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+    from xarray import DataTree
+
+    from bayesdoa._results.predictive import PredictiveCheck
+
+JSON_VERSION = 1
+
+Floats = NDArray[np.float64]
+
+
+class Spectrum(NamedTuple):
+    """A curve over angle. ``quantity`` is "power", "pseudo-spectrum" or "density" (per degree)."""
+
+    angles: Floats
+    values: Floats
+    quantity: str
+
+
+class History(NamedTuple):
+    """The objective, and the directions in degrees, after each iteration."""
+
+    objective: Floats
+    directions: Floats | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit:
+    """Where the sources are, how sure that is, and what was learnt about the array.
+
+    Angles are in degrees and ascend. Powers and variances are in the units of the data.
+    An attribute that a method does not estimate is None.
+    """
+
+    method: str
+    array: ULA
+    sector: Sector
+    snapshots: int
+    directions: Floats
+    direction_sd: Floats | None = None
+    powers: Floats | None = None
+    noise_variance: float | None = None
+    spectrum: Spectrum | None = None
+    coupling: NDArray[np.complex128] | None = None
+    coupling_kind: str | None = None
+    coupling_weights: dict[str, float] | None = None
+    misfit: float | None = None  # τ: 1 when the model explains the data down to the noise
+    converged: bool = True
+    warnings: list[str] = field(default_factory=list)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    history: History | None = None
+    # What was assumed beyond the plain model, in words, by topic: "noise", "dc" and so on.
+    explanations: dict[str, str] = field(default_factory=dict)
+    effective_snapshots: int | None = None  # how many independent ones the fit counts
+
+    # Directions follow Student's t with `direction_sd` as its scale, unless there are draws.
+    _degrees_of_freedom: float = 1e6
+    _direction_draws: Floats | None = None  # draws × sources, each row ascending
+    # What a Bayesian method leaves for `to_arviz`.
+    _posterior: Any = None
+    _beam: Beam | None = None  # the data's covariance, for plots
+
+    def interval(self, probability: float = 0.95) -> Floats | None:
+        """Return each source's central credible interval as (sources, 2), in degrees."""
+        if not 0 < finite_number("The probability", probability) < 1:
+            raise InputError(f"The probability must be between 0 and 1, not {probability:g}.")
+        tails = np.array([1 - probability, 1 + probability]) / 2
+        if self._direction_draws is not None:
+            return np.quantile(self._direction_draws, tails, axis=0).T
+        if self.direction_sd is None:
+            return None
+        reach = self.direction_sd[:, None] * stdtrit(self._degrees_of_freedom, tails)
+        return np.clip(self.directions[:, None] + reach, -90, 90)
+
+    def density(self, angles: ArrayLike) -> Floats | None:
+        """Return the expected number of sources per degree at each angle."""
+        if self.direction_sd is None:
+            return None
+        at = np.asarray(angles, dtype=float)
+        each = (self._density_of(source, at) for source in range(len(self.directions)))
+        return sum(each, np.zeros(at.shape))
+
+    def _density_of(self, source: int, at: Floats) -> Floats:
+        if self._direction_draws is not None:
+            from scipy.stats import gaussian_kde
+
+            return gaussian_kde(self._direction_draws[:, source])(at.ravel()).reshape(at.shape)
+        dof, scale = self._degrees_of_freedom, np.asarray(self.direction_sd)[source]
+        z = (at - self.directions[source]) / scale
+        peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(np.pi * dof) / 2
+        return np.exp(peak - (dof + 1) / 2 * np.log1p(z**2 / dof)) / scale
+
+    def plot(self, ax: Axes | None = None, *, truth: ArrayLike | None = None) -> Axes:
+        """Draw the directions over the data's beam power, and return those axes.
+
+        Without ``ax``, the new figure also has a close-up of each source's posterior.
+        """
+        from bayesdoa._results.fit_plot import plot_fit
+
+        return plot_fit(self, ax, truth)
+
+    def to_arviz(
+        self,
+        *,
+        prior: bool = False,
+        posterior_predictive: bool = False,
+        log_likelihood: bool = False,
+        shape: tuple[int, int] | None = None,
+    ) -> DataTree:
+        """Return the posterior for ArviZ, with the further groups that are asked for.
+
+        ArviZ overlays only trees of one ``shape``, (chains, draws). With its default settings,
+        every method gives (4, 1000). A sampler's draws are thinned to a smaller shape.
+        """
+        from bayesdoa._results.arviz import to_arviz
+
+        return to_arviz(self, prior, posterior_predictive, log_likelihood, shape)
+
+    def predictive_check(self, *, replicates: int = 500, seed: int = 0) -> PredictiveCheck:
+        """Compare the data's eigenvalues and beam power with those of data drawn from the fit.
+
+        The result prints as a table. It has ``passed``, ``p_values``, ``plot()`` and
+        ``to_dataframe()``.
+        """
+        from bayesdoa._results.predictive import predictive_check
+
+        return predictive_check(self, replicates, seed)
+
+    def save(
+        self,
+        path: PathLike,
+        *,
+        prior: bool = False,
+        posterior_predictive: bool = False,
+        log_likelihood: bool = False,
+    ) -> None:
+        """Write the result to netCDF, with the same groups as `to_arviz`."""
+        from bayesdoa._results.storage import save_fit
+
+        save_fit(self, path, prior, posterior_predictive, log_likelihood)
+
+    @staticmethod
+    def load(path: PathLike) -> Fit:
+        """Read a result that `save` wrote."""
+        from bayesdoa._results.storage import load_fit
+
+        return load_fit(path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as strict JSON types: what ``--json`` prints."""
+        return strict_json(
+            {
+                "format_version": JSON_VERSION,
+                "method": self.method,
+                "angle_convention": CONVENTION,
+                "sensors": self.array.sensors,
+                "spacing_wavelengths": self.array.spacing,
+                "snapshots": self.snapshots,
+                "sector_deg": self.sector,
+                "directions_deg": self.directions,
+                "intervals_deg": self.interval(0.95),
+                "interval_probability": 0.95,
+                "powers": self.powers,
+                "noise_variance": self.noise_variance,
+                "coupling_kind": self.coupling_kind,
+                "coupling_weights": self.coupling_weights,
+                "misfit": self.misfit,
+                "effective_snapshots": self.effective_snapshots,
+                "explanations": self.explanations,
+                "diagnostics": self.diagnostics,
+                "converged": self.converged,
+                "warnings": self.warnings,
+            }
+        )
+
+    def to_dataframe(self, probability: float = 0.95) -> DataFrame:
+        """Return a pandas table with a row for each source. What is not estimated is NaN.
+
+        Its columns are direction_deg, sd_deg, the interval's low_deg and high_deg, and power.
+        """
+        return fit_dataframe(self, probability)
+
+    def __repr__(self) -> str:
+        return fit_report(self).text(self.warnings)
+
+    def _repr_html_(self) -> str:
+        return fit_report(self).html(self.warnings)
+
+    def _table(self, truth: Floats | None = None) -> str:
+        return fit_report(self, truth).text()

@@ -1,0 +1,94 @@
+"""What all plots share: colours, figures, legends and files."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.files import PathLike, atomic, check_writable
+from bayesdoa._util.text import printable
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart. Wine takes the place
+# of its black, which is kept for the truth, the data and the bound.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
+ANGLE_LABEL = "direction (degrees from broadside)"
+_offscreen = ContextVar("offscreen", default=False)
+
+
+def new_figure(size: tuple[float, float]) -> Figure:
+    """Return a pyplot figure or, within `save_drawing`, one that needs no display."""
+    if _offscreen.get():
+        return Figure(figsize=size, layout="constrained")
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout="constrained")
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (7.0, 3.6)) -> Axes:
+    """Return the caller's axes, or those of a new figure."""
+    return new_figure(size).add_subplot() if ax is None else ax
+
+
+def save_drawing(path: PathLike, draw: Callable[[None], Axes]) -> None:
+    """Save the whole figure that a plot function makes when it is given no axes."""
+    check_figure_path(path)
+    token = _offscreen.set(True)
+    try:
+        figure = draw(None).get_figure(root=True)
+    finally:
+        _offscreen.reset(token)
+    assert figure is not None
+    with atomic(path) as scratch:
+        figure.savefig(scratch, dpi=130)
+
+
+def series_style(index: int) -> dict[str, Any]:
+    """Return a colour and a marker. The pair does not repeat among 72 series."""
+    return {"color": PALETTE[index % len(PALETTE)], "marker": "osD^vP<X>"[index % 9]}
+
+
+def plain_text(text: object) -> str:
+    """Return a user's text in a form that Matplotlib shows as it is, and not as mathematics."""
+    return printable(str(text)).replace("$", r"\$")
+
+
+def legend_above(ax: Axes) -> None:
+    """Put a legend of what is labelled in one line above the axes."""
+    if ax.get_legend_handles_labels()[0]:
+        spacing = {"borderaxespad": 0, "columnspacing": 1.0, "handlelength": 1.4}
+        ax.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=5,
+            frameon=False,
+            fontsize="small",
+            **spacing,
+        )
+
+
+def legend_beside(ax: Axes, handles: list[Any]) -> None:
+    """Put a legend to the right of the axes."""
+    if handles:
+        legend = ax.legend(
+            handles,
+            [" "] * len(handles),
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            frameon=False,
+            fontsize="small",
+        )
+        # Given directly, a label that starts with an underscore may be left out.
+        for text, handle in zip(legend.get_texts(), handles, strict=True):
+            text.set_text(handle.get_label())
+
+
+def check_figure_path(path: PathLike) -> None:
+    """Refuse a path that `save_drawing` could not write."""
+    if check_writable(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"Cannot tell the image format of {path}. End it in .png, .pdf or .svg.")

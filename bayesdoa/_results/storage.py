@@ -1,0 +1,149 @@
+"""A `Fit` as a netCDF file: ArviZ's groups, and one more, "fit", for the result itself."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesdoa._arrays.base import CONVENTION
+from bayesdoa._arrays.line import ULA
+from bayesdoa._results.beam import Beam
+from bayesdoa._results.fit import Fit, History, Spectrum
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.files import PathLike, check_writable
+from bayesdoa._util.netcdf import write_netcdf
+from bayesdoa._util.version import __version__
+
+FORMAT = "bayesdoa-fit"
+FORMAT_VERSION = 2
+
+_SUMMARY = (
+    "method",
+    "snapshots",
+    "noise_variance",
+    "coupling_kind",
+    "coupling_weights",
+    "misfit",
+    "converged",
+    "warnings",
+    "diagnostics",
+    "explanations",
+    "effective_snapshots",
+)
+
+
+def save_fit(
+    fit: Fit, path: PathLike, prior: bool, posterior_predictive: bool, log_likelihood: bool
+) -> None:
+    """Write the file of `Fit.save`."""
+    check_writable(path)
+    tree = xr.DataTree()
+    if fit._posterior is not None or prior or posterior_predictive or log_likelihood:
+        tree = fit.to_arviz(
+            prior=prior,
+            posterior_predictive=posterior_predictive,
+            log_likelihood=log_likelihood,
+        )
+    tree["fit"] = xr.DataTree(_as_dataset(fit))
+    tree.attrs = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "bayesdoa_version": __version__,
+        "angle_convention": CONVENTION,
+    }
+    write_netcdf(tree, path)
+
+
+def load_fit(path: PathLike) -> Fit:
+    """Read the file of `Fit.save`."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}. Give one that Fit.save or --save wrote.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
+            if opened.attrs.get("format") != FORMAT:
+                raise ValueError("it is not marked as one")
+            if (version := opened.attrs["format_version"]) not in (1, FORMAT_VERSION):
+                raise InputError(
+                    f"{path} has format version {version}, and this release reads up to "
+                    f"version {FORMAT_VERSION}. Upgrade bayesdoa."
+                )
+            groups = {name: node.to_dataset().load() for name, node in opened.children.items()}
+        stored = groups.pop("fit")
+        return _as_fit(stored, xr.DataTree.from_dict(groups) if groups else None)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path} is not a whole bayesdoa result ({type(error).__name__}: {error}). Give a "
+            "file that Fit.save or --save wrote."
+        ) from None
+
+
+def _as_dataset(fit: Fit) -> xr.Dataset:
+    angles, values, quantity = fit.spectrum or (None, None, None)
+    objective, path = fit.history or (None, None)
+    covariance, scale, response = fit._beam or (None, None, None)
+    arrays = {
+        "directions": (("source",), fit.directions),
+        "direction_sd": (("source",), fit.direction_sd),
+        "direction_draws": (("sample", "source"), fit._direction_draws),
+        "powers": (("source",), fit.powers),
+        "spectrum_angles": (("angle",), angles),
+        "spectrum_values": (("angle",), values),
+        "history_objective": (("iteration",), objective),
+        "history_directions": (("iteration", "source"), path),
+    }
+    matrices = {"coupling": fit.coupling, "covariance": covariance, "response": response}
+    for name, matrix in matrices.items():
+        if matrix is not None:
+            arrays[f"{name}_real"] = (("row", "column"), matrix.real)
+            arrays[f"{name}_imag"] = (("row", "column"), matrix.imag)
+    summary = {name: getattr(fit, name) for name in _SUMMARY} | {
+        "sensors": fit.array.sensors,
+        "spacing_wavelengths": fit.array.spacing,
+        "sector_deg": fit.sector,
+        "spectrum_quantity": quantity,
+        "mean_power": scale,
+        "degrees_of_freedom": fit._degrees_of_freedom,
+    }
+    return xr.Dataset(
+        {name: pair for name, pair in arrays.items() if pair[1] is not None},
+        attrs={"summary": json.dumps(summary, default=lambda value: value.tolist())},
+    )
+
+
+def _as_fit(stored: xr.Dataset, posterior: xr.DataTree | None) -> Fit:
+    since_version_2: dict[str, Any] = {"explanations": {}, "effective_snapshots": None}
+    summary = since_version_2 | json.loads(stored.attrs["summary"])
+    arrays: dict[Any, Any] = {name: np.array(stored[name]) for name in stored.data_vars}
+    spectrum = history = beam = None
+    if (quantity := summary["spectrum_quantity"]) is not None:
+        spectrum = Spectrum(arrays["spectrum_angles"], arrays["spectrum_values"], quantity)
+    coupling, covariance, response = (
+        arrays[f"{name}_real"] + 1j * arrays[f"{name}_imag"] if f"{name}_real" in arrays else None
+        for name in ("coupling", "covariance", "response")
+    )
+    if covariance is not None:
+        beam = Beam(covariance, summary["mean_power"], response)
+    if "history_objective" in arrays:
+        history = History(arrays["history_objective"], arrays.get("history_directions"))
+    low, high = summary["sector_deg"]
+    return Fit(
+        **{name: summary[name] for name in _SUMMARY},
+        array=ULA(summary["sensors"], summary["spacing_wavelengths"]),
+        sector=(low, high),
+        directions=arrays["directions"],
+        direction_sd=arrays.get("direction_sd"),
+        powers=arrays.get("powers"),
+        spectrum=spectrum,
+        coupling=coupling,
+        history=history,
+        _degrees_of_freedom=summary["degrees_of_freedom"],
+        _direction_draws=arrays.get("direction_draws"),
+        _posterior=posterior,
+        _beam=beam,
+    )

@@ -1,0 +1,71 @@
+"""The plot of bearing against time."""
+
+from collections.abc import Iterable
+from typing import Protocol
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from bayesdoa._results.fit import Fit
+from bayesdoa._results.plots import ANGLE_LABEL, PALETTE, axes_or_new, legend_above, new_figure
+
+_RANK_COLOURS = (PALETTE[0], *PALETTE[2:])
+
+
+class PlottedFrame(Protocol):
+    """What the plot needs of each frame that `track` yields."""
+
+    @property
+    def index(self) -> int: ...
+
+    @property
+    def time(self) -> float | None: ...
+
+    @property
+    def fit(self) -> Fit | None: ...
+
+
+def plot_track(frames: Iterable[PlottedFrame], ax: Axes | None = None) -> Axes:
+    """Draw bearing against time, with 95% intervals, and mark the frames that failed.
+
+    Intervals are often narrower than a dot. So without ``ax``, a second panel shows their widths.
+    """
+    rows, failed, timed = [], [], True
+    for frame in frames:
+        timed = frame.time is not None
+        when = frame.index if frame.time is None else frame.time
+        if frame.fit is None:
+            failed.append(when)
+            continue
+        directions, interval = frame.fit.directions, frame.fit.interval()
+        ends = np.column_stack([directions] * 2) if interval is None else interval
+        rows += [(when, rank, angle, *ends[rank]) for rank, angle in enumerate(directions)]
+    when, rank, angle, low, high = np.reshape(rows, (-1, 5)).T
+    # Frames are estimated apart, so a colour is a rank within its frame and not an identity.
+    colours = np.take(_RANK_COLOURS, rank.astype(int), mode="wrap")
+    reach, label = (high - low) / 2, "time (s)" if timed else "frame"
+
+    if ax is None and reach.any():
+        ax, below = new_figure((7.0, 5.0)).subplots(2, sharex=True, height_ratios=(2, 1))
+        below.scatter(when, reach, s=12, c=colours, linewidths=0)
+        below.set(xlabel=label, ylabel="95% interval\n(± degrees)", ylim=(0, None))
+        if reach.max() > 20 * np.median(reach) > 0:
+            below.set(ylim=(reach[reach > 0].min() / 2, 2 * reach.max()), yscale="log")
+        below.grid(alpha=0.3)
+    else:
+        ax = axes_or_new(ax)
+        ax.set_xlabel(label)
+    for index, colour in enumerate(_RANK_COLOURS[: int(rank.max(initial=0)) + 1]):
+        own = colours == colour
+        ax.plot(when[own], angle[own], ".", color=colour, ms=3, label="" if index else "estimate")
+    if reach.any():
+        typical = f"95% interval, median ±{np.median(reach):.2g}°"
+        ax.vlines(when, low, high, colors=colours, linewidth=3, alpha=0.35, label=typical)
+    if failed:
+        edge = ax.get_xaxis_transform()
+        ax.plot(
+            failed, [0.02] * len(failed), "x", color=PALETTE[1], transform=edge, label="bad frame"
+        )
+    ax.set_ylabel(ANGLE_LABEL)
+    legend_above(ax)
+    return ax

@@ -1,0 +1,122 @@
+"""Directions frame by frame."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from tqdm import tqdm
+
+from bayesdoa._arrays.line import ULA
+from bayesdoa._data.constant import DC, check_dc
+from bayesdoa._data.frames import Framing, cut_frames, given_frames, is_single
+from bayesdoa._data.observations import Covariance
+from bayesdoa._data.recording import Recording
+from bayesdoa._estimate.calibrated import reading_warnings
+from bayesdoa._estimate.estimate import (
+    check_takes_model,
+    estimate,
+    pose,
+    resolve_array,
+    resolve_calibration,
+    resolve_method,
+    shows,
+)
+from bayesdoa._results.fit import Fit
+from bayesdoa._util.errors import InputError
+
+if TYPE_CHECKING:
+    from bayesdoa._arrays.calibration import Calibration
+    from bayesdoa._inference.problem import Method
+    from bayesdoa._model.choice import ModelLike
+    from bayesdoa._util.files import PathLike
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrackedFrame:
+    """One frame's `Fit`, or the reason that it has none."""
+
+    index: int
+    start: int | None  # its first sample, where frames were cut from one recording
+    time: float | None  # seconds, where the sample rate is known
+    fit: Fit | None
+    error: str | None
+    warnings: list[str]  # the fit's, and on the first frame those about the whole recording
+
+
+def track(
+    y: Any,
+    array: ULA | None = None,
+    *,
+    frame: int | None = None,
+    hop: int | None = None,
+    sources: int | None = None,
+    method: str | Method = "refined",
+    sector: tuple[float, float] | None = None,
+    model: ModelLike | None = None,
+    calibration: Calibration | PathLike | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    dc: DC = "auto",
+) -> Iterator[TrackedFrame]:
+    """Estimate each frame on its own, and yield the results as they come.
+
+    A bad frame yields an ``error`` in place of a ``fit``, and the rest go on. Bad options raise
+    at once. The arguments that are not listed are those of `estimate`.
+
+    Args:
+        y: Snapshots or a `Recording` to cut into frames, or any iterable of frames.
+        frame: A frame's length in snapshots. The default is a recording's own frames: KrakenSDR's,
+            or those along the ``frame_axis`` of `load`.
+        hop: Snapshots from one frame's start to the next. The default is the length.
+    """
+    array, settings = resolve_array(y, array), resolve_method(method)
+    check_takes_model(settings, model)
+    check_dc(dc)
+    calibration = resolve_calibration(calibration)
+    # Posing a blank problem checks the options, and runs a model file once for all frames.
+    blank = Covariance(np.eye(array.sensors), 1)
+    problem, _ = pose(blank, array, sources, sector, model, calibration, seed)
+    if is_single(y):
+        channels = y.sensors if isinstance(y, Recording) else np.shape(y)[0] if np.ndim(y) else 0
+        framing = cut_frames(y, frame, hop)
+        if channels != array.sensors:
+            raise InputError(
+                f"The data has {channels} channels, but the array has {array.sensors} sensors. "
+                "Give sensors × snapshots."
+            )
+    elif frame is None and hop is None:
+        framing = given_frames(y)
+    else:
+        raise InputError("The data is in frames already. Leave out frame and hop.")
+    if calibration is not None and isinstance(y, Recording):
+        framing.warnings.extend(reading_warnings(calibration, y))
+    options = {
+        "sources": sources,
+        "method": settings,
+        "sector": sector,
+        "model": problem.model,
+        "calibration": calibration,
+        "seed": seed,
+        "dc": dc,
+    }
+    return _follow(framing, array, options, shows(progress))
+
+
+def _follow(
+    framing: Framing, array: ULA, options: dict[str, Any], progress: bool
+) -> Iterator[TrackedFrame]:
+    frames = tqdm(framing.frames, total=framing.total, unit="frame", disable=not progress)
+    for index, frame in enumerate(frames):
+        fit, error, warnings = None, None, [] if index else list(framing.warnings)
+        try:
+            data, own = frame.read()
+            fit = estimate(data, frame.array or array, progress=False, **options)
+            warnings = list(dict.fromkeys(warnings + own + fit.warnings))
+        except (InputError, np.linalg.LinAlgError) as cause:
+            error = str(cause)
+        yield TrackedFrame(
+            index=index, start=frame.start, time=frame.time, fit=fit, error=error, warnings=warnings
+        )

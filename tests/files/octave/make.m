@@ -1,0 +1,24 @@
+% Writes the files of this folder: octave make.m. They come from Octave 7.3.
+save_header_format_string("# Created by Octave");
+y = (1:3)' + 1i * (1:4) .* [1; -2; 3];
+global g; g = y;
+iq = int16([real(y), imag(y)]);
+cube = cat(3, y, 2 * y);
+spacing = 0.5;
+note = sprintf("é\n# name: y\n# type: scalar\n5\n");
+mask = real(y) > 1;
+none = [];
+steps = 1:5;
+rx = struct("y", 2 * y, "inner", struct("y", 3 * y), "label", "text");
+runs = struct("y", {4 * y, 5 * y});
+cells = {6 * y, "text", {7 * y}};
+last = 8 * y;
+f = @(x) x + y;
+narrow = single(y);
+names = {"y", "g", "iq", "cube", "spacing", "note", "mask", "none", "steps", "rx", "runs", "cells", "last"};
+save("-text", "text.mat", "f", "narrow", names{:});
+save("-text", "-zip", "zip.mat", names{:});
+save("-hdf5", "hdf5.h5", names{:});
+save("-v6", "v6.mat", "narrow", names{:});
+save("-v7", "v7.mat", "narrow", names{:});
+save("-binary", "binary.mat", "y");
