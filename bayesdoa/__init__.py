@@ -15,8 +15,10 @@ from bayesdoa._util.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayesdoa import baselines as baselines
+    from bayesdoa._arrays.base import Array as Array
     from bayesdoa._arrays.calibration import Calibration as Calibration
     from bayesdoa._arrays.line import ULA as ULA
+    from bayesdoa._arrays.ring import UCA as UCA
     from bayesdoa._calibrate.calibrate import calibrate as calibrate
     from bayesdoa._data.observations import Covariance as Covariance
     from bayesdoa._data.recording import Recording as Recording
@@ -57,8 +59,10 @@ if TYPE_CHECKING:
 
 # Type checkers and editors read the imports above; at run time this table stands in for them.
 _HOMES = {
+    "_arrays.base": ["Array"],
     "_arrays.calibration": ["Calibration"],
     "_arrays.line": ["ULA"],
+    "_arrays.ring": ["UCA"],
     "_calibrate.calibrate": ["calibrate"],
     "_data.observations": ["Covariance"],
     "_data.recording": ["Recording"],

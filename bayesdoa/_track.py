@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from tqdm import tqdm
 
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.base import Array
 from bayesdoa._data.constant import DC, check_dc
 from bayesdoa._data.frames import Framing, cut_frames, given_frames, is_single
 from bayesdoa._data.observations import Covariance
@@ -48,7 +48,7 @@ class TrackedFrame:
 
 def track(
     y: Any,
-    array: ULA | None = None,
+    array: Array | None = None,
     *,
     frame: int | None = None,
     hop: int | None = None,
@@ -60,6 +60,7 @@ def track(
     seed: int = 0,
     progress: bool | None = None,
     dc: DC = "auto",
+    elevation: float | tuple[float, float] | None = None,
 ) -> Iterator[TrackedFrame]:
     """Estimate each frame on its own, and yield the results as they come.
 
@@ -78,7 +79,17 @@ def track(
     calibration = resolve_calibration(calibration)
     # Posing a blank problem checks the options, and runs a model file once for all frames.
     blank = Covariance(np.eye(array.sensors), 1)
-    problem, _ = pose(blank, array, sources, sector, model, calibration, seed)
+    problem, _ = pose(
+        blank,
+        array,
+        sources,
+        sector,
+        model,
+        calibration,
+        seed,
+        method=settings,
+        elevation=elevation,
+    )
     if is_single(y):
         channels = y.sensors if isinstance(y, Recording) else np.shape(y)[0] if np.ndim(y) else 0
         framing = cut_frames(y, frame, hop)
@@ -101,12 +112,13 @@ def track(
         "calibration": calibration,
         "seed": seed,
         "dc": dc,
+        "elevation": elevation,
     }
     return _follow(framing, array, options, shows(progress))
 
 
 def _follow(
-    framing: Framing, array: ULA, options: dict[str, Any], progress: bool
+    framing: Framing, array: Array, options: dict[str, Any], progress: bool
 ) -> Iterator[TrackedFrame]:
     frames = tqdm(framing.frames, total=framing.total, unit="frame", disable=not progress)
     for index, frame in enumerate(frames):

@@ -1,72 +1,180 @@
-"""What the methods may ask of an array, whatever its shape."""
+"""An array of any shape, and what the methods may ask of it."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from typing import Any
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-CONVENTION = "degrees from broadside; element n has phase exp(+j 2 pi d n sin(theta))"
+from bayesdoa._arrays.angles import WHOLE_TURN, Floats, Sector, joined, namespace
+from bayesdoa._arrays.manifolds import Manifold, PlaneWaves
+from bayesdoa._arrays.positions import SPEED_OF_LIGHT, Line, check_positions, distances, line_of
+from bayesdoa._util.errors import InputError
 
-Sector = tuple[float, float]
+if TYPE_CHECKING:
+    from bayesdoa._arrays.lags import Lags
+
+CONVENTION = "degrees of azimuth from +x towards +y; the element at p has phase exp(+j 2 pi p.u)"
 
 
-class Array(ABC):
-    """Sensors at known places. Directions are azimuths in degrees, from +x towards +y."""
+class Shape(NamedTuple):
+    """What the methods need to know of an array. `shape_of` returns it."""
+
+    manifold: Manifold  # with the zero of phase at the middle of the array
+    beamwidth: float  # radians, from the peak of the narrowest beam to its first null
+    line: Line | None  # where the elements, seen from above, lie in a line
+    field_of_view: Sector  # the default sector: the widest that is seen without aliases
+    elevation: float = 0.0  # degrees, of a source that is given by its azimuth alone
+
+
+class Array:
+    """Sensors at any positions, given in wavelengths as sensors × (x, y) or sensors × (x, y, z).
+
+    Azimuth runs from +x towards +y, and elevation up from that plane. The element at p has phase
+    exp(+j 2π p·u), where u is the unit vector towards the source.
+    """
 
     sensors: int
+    _convention = CONVENTION
+
+    def __init__(self, positions: ArrayLike) -> None:
+        self._positions = check_positions(positions, "wavelengths")
+        self.sensors = len(self._positions)
+
+    @staticmethod
+    def in_metres(
+        positions: ArrayLike, frequency: float | None = None, speed: float = SPEED_OF_LIGHT
+    ) -> Array:
+        """Return the array with these positions in metres.
+
+        Args:
+            positions: As sensors × (x, y) or sensors × (x, y, z).
+            frequency: In Hz. With None, the recording gives it.
+            speed: Of the wave, in metres a second. For sound in air it is about 343.
+        """
+        from bayesdoa._arrays.metres import InMetres
+
+        return InMetres(positions, frequency, speed)
+
+    @staticmethod
+    def measured(response: ArrayLike, angles: ArrayLike) -> Array:
+        """Return the array that a table describes. It needs no positions.
+
+        Args:
+            response: The complex response to a source at each angle, as sensors × angles.
+            angles: Azimuths in degrees. Between them, the table is interpolated.
+        """
+        from bayesdoa._arrays.measured import Measured
+
+        return Measured(response, angles)
 
     @property
-    @abstractmethod
-    def positions(self) -> NDArray[np.float64]:
+    def positions(self) -> Floats:
         """Each element's (x, y, z) in wavelengths, as sensors × 3."""
+        return self._positions
 
-    @property
-    @abstractmethod
-    def beamwidth(self) -> float:
-        """The angle from the peak of the narrowest beam to its first null, in radians."""
-
-    @property
-    @abstractmethod
-    def field_of_view(self) -> Sector:
-        """The widest sector in which no two directions look alike: the default one to search."""
-
-    @abstractmethod
-    def aliases(self, direction: float) -> NDArray[np.float64]:
-        """Return the other directions that have the same steering vector as this one."""
-
-    @abstractmethod
-    def separation(self, first: ArrayLike, second: ArrayLike) -> NDArray[np.float64]:
-        """Return how many beamwidths lie between directions, pair by pair."""
-
-    def steering(self, directions: ArrayLike) -> Any:
-        """Return exp(+j 2π p·u) as sensors × directions, for positions p and unit vectors u.
+    def steering(self, directions: ArrayLike, elevations: ArrayLike | None = None) -> Any:
+        """Return exp(+j 2π p·u) as sensors × directions, for azimuths and elevations in degrees.
 
         JAX arrays give a JAX array, so a NumPyro model can call it on a sampled direction.
         """
-        xp = _namespace(directions)
-        radians = xp.deg2rad(xp.atleast_1d(xp.asarray(directions, dtype=float)))
-        return centred_steering(self, radians, centred=False)[0]
+        return steering_at(self, checked_angles(directions, elevations), centred=False)[0]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Array) and type(other) is type(self) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        across = distances(self.positions).max()
+        return f"Array({self.sensors} sensors, {across:.3g} wavelengths across)"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what can be worked out again."""
+        cached = {"_shape", "_lags", "_key"}
+        return {name: value for name, value in vars(self).items() if name not in cached}
+
+    @cached_property
+    def _key(self) -> Any:
+        return self.positions.tobytes()
+
+    @cached_property
+    def _shape(self) -> Shape:
+        return shape_from(self.positions)
+
+    @cached_property
+    def _lags(self) -> Lags:
+        from bayesdoa._arrays.lags import Lags
+
+        return Lags.by_distance(distances(self.positions))
 
 
-def centred_steering(array: Array, radians: Any, centred: bool = True) -> tuple[Any, Any]:
-    """Return the steering vectors and their derivatives, for NumPy or JAX angles.
+def shape_of(array: Array) -> Shape:
+    """Return what the methods need to know of an array."""
+    return array._shape
+
+
+def convention(array: Array) -> str:
+    """Return the words for what an angle means on this array."""
+    return array._convention
+
+
+def shape_from(positions: Floats, elevation: float = 0.0) -> Shape:
+    """Work out the shape of an array of isotropic elements."""
+    centred = positions - positions.mean(axis=0)
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
+    apart = distances(positions)
+    # This is exactly N d for a uniform line, whose variance is d² (N² − 1) / 12.
+    aperture = math.sqrt(12 * variances[-1] + apart[apart > 0].min() ** 2)
+    metric = axes * aperture * np.sqrt(np.maximum(variances, 0) / variances[-1])
+    manifold = PlaneWaves(2 * np.pi * centred, metric, math.radians(elevation))
+    line, view = line_of(positions, elevation), WHOLE_TURN
+    if line is not None:
+        edge = math.degrees(math.asin(0.5 / max(line.pitch, 0.5)))
+        view = line.broadside - edge, line.broadside + edge
+    return Shape(manifold, 1 / aperture, line, view, elevation)
+
+
+def steering_at(array: Array, angles: Any, centred: bool = True) -> tuple[Any, Any]:
+    """Return the steering vectors and their slopes, for NumPy or JAX angles in radians.
 
     ``centred`` puts the zero of phase at the middle of the array, not at the origin.
     """
-    xp, places = radians.__array_namespace__(), 2 * np.pi * array.positions
-    if centred:
-        places = places - places.mean(axis=0)
-    x, y, cos, sin = places[:, :1], places[:, 1:2], xp.cos(radians), xp.sin(radians)
-    vectors = xp.exp(1j * (x * cos + y * sin))
-    return vectors, 1j * (y * cos - x * sin) * vectors
+    manifold = array._shape.manifold
+    if not centred and isinstance(manifold, PlaneWaves):
+        manifold = manifold._replace(places=2 * np.pi * array.positions)
+    return manifold.at(angles)
 
 
-def _namespace(values: Any) -> Any:
-    """Return `jax.numpy` for a JAX array or a list that holds one, and otherwise NumPy."""
-    for item in values if isinstance(values, list | tuple) else [values]:
-        if type(item).__module__.startswith("jax"):
-            return item.__array_namespace__()
-    return np
+def separations(array: Array, first: Floats, second: Floats) -> NDArray[np.float64]:
+    """Return how many beamwidths lie between each of some angles and each of some others."""
+    one, other = (array._shape.manifold.in_beams(angles) for angles in (first, second))
+    return np.linalg.norm(one[:, None] - other, axis=-1)
+
+
+def checked_angles(directions: ArrayLike, elevations: ArrayLike | None) -> Any:
+    """Return a user's azimuths and elevations as angles."""
+    xp = namespace([directions, elevations])
+    azimuths = xp.atleast_1d(xp.asarray(directions, dtype=float))
+    if azimuths.ndim != 1 or (elevations is not None and xp.ndim(xp.asarray(elevations)) > 1):
+        raise InputError("Give the directions, and any elevations, as flat lists of degrees.")
+    try:
+        return joined(azimuths, elevations)
+    except ValueError:
+        raise InputError(
+            f"There are {len(azimuths)} directions and {len(xp.asarray(elevations))} elevations. "
+            "Give one elevation for each direction, or one for all."
+        ) from None
+
+
+def paired(array: Array, angles: Floats, like: Floats) -> NDArray[np.intp]:
+    """Return the order that pairs some angles off with as many others."""
+    if angles.ndim == 1:
+        return np.argsort(angles)[np.argsort(np.argsort(like))]
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(separations(array, like, angles) ** 2)[1]

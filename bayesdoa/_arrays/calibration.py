@@ -5,19 +5,19 @@ from __future__ import annotations
 import json
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import CONVENTION
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.base import Array, convention
+from bayesdoa._arrays.lags import lags_of
+from bayesdoa._arrays.stored import array_from_json, array_to_json, from_pairs, to_pairs
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike, atomic
 from bayesdoa._util.text import strict_json
 
 FORMAT = "bayesdoa-calibration"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +28,7 @@ class Calibration:
     estimate has to find for itself.
     """
 
-    array: ULA
+    array: Array
     gains: NDArray[np.complex128] | None = None
     coupling: NDArray[np.complex128] | None = None
     noise: NDArray[np.float64] | None = None
@@ -66,11 +66,10 @@ class Calibration:
         content = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
-            "angle_convention": CONVENTION,
-            "sensors": self.array.sensors,
-            "spacing_wavelengths": self.array.spacing,
-            "gains": _to_pairs(self.gains),
-            "coupling": _to_pairs(self.coupling),
+            "angle_convention": convention(self.array),
+            "array": array_to_json(self.array),
+            "gains": to_pairs(self.gains),
+            "coupling": to_pairs(self.coupling),
             "noise": strict_json(self.noise),
             "direction_error_deg": strict_json(self.direction_error),
             "angle_deg": self.angle,
@@ -88,15 +87,15 @@ class Calibration:
             content = json.loads(Path(path).read_bytes())
             if content["format"] != FORMAT:
                 raise ValueError(f"its format is {content['format']!r}")
-            if content["format_version"] != FORMAT_VERSION:
+            if content["format_version"] not in (1, FORMAT_VERSION):
                 raise InputError(
                     f"{path} has format version {content['format_version']}, and this release "
-                    f"reads version {FORMAT_VERSION}. Upgrade bayesdoa."
+                    f"reads up to version {FORMAT_VERSION}. Upgrade bayesdoa."
                 )
             return Calibration(
-                ULA(content["sensors"], content["spacing_wavelengths"]),
-                _from_pairs(content["gains"]),
-                _from_pairs(content["coupling"]),
+                array_from_json(content.get("array", content)),
+                from_pairs(content["gains"]),
+                from_pairs(content["coupling"]),
                 content["noise"],
                 angle=None if content["angle_deg"] is None else float(content["angle_deg"]),
                 direction_error=content["direction_error_deg"],
@@ -124,7 +123,8 @@ class Calibration:
         if self.noise is not None:
             lines.append("noise (dB):" + _row(10 * np.log10(self.noise)))
         if self.coupling is not None:
-            ratio = np.abs(self.coupling.diagonal(1) / self.coupling.diagonal()[1:]).mean()
+            relative = np.abs(self.coupling / self.coupling.diagonal())
+            ratio = relative[lags_of(self.array).index == 1].mean()
             level = f"{20 * np.log10(ratio):.1f} dB" if ratio > 0 else "none"
             lines.append(f"coupling between neighbours: {level}")
         return "\n".join(lines)
@@ -134,14 +134,6 @@ class Calibration:
             np.eye(self.array.sensors, dtype=complex) if self.coupling is None else self.coupling
         )
         return matrix if self.gains is None else self.gains[:, None] * matrix
-
-
-def _to_pairs(values: NDArray[np.complex128] | None) -> Any:
-    return None if values is None else np.stack([values.real, values.imag], axis=-1).tolist()
-
-
-def _from_pairs(pairs: Any) -> NDArray[np.complex128] | None:
-    return None if pairs is None else np.asarray(pairs, dtype=float) @ np.array([1, 1j])
 
 
 def _row(values: NDArray[np.float64]) -> str:

@@ -15,9 +15,3 @@ def is_peak(values: Floats) -> NDArray[np.bool_]:
     """Mark the local maxima. An end can be one, and a plateau has one, at its last point."""
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
     return (values >= padded[:-2]) & (values > padded[2:])
-
-
-def highest_peaks(values: Floats, count: int) -> NDArray[np.intp]:
-    """Return the indices of the highest local maxima, or of all if there are fewer."""
-    found = np.flatnonzero(is_peak(values))
-    return found[np.argsort(-values[found])[:count]]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from tqdm import tqdm
 
+from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.calibration import Calibration
 from bayesdoa._arrays.line import ULA
 from bayesdoa._calibrate.gains import measure_gains
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 def calibrate(
     y: Any,
-    array: ULA | None = None,
+    array: Array | None = None,
     *,
     angle: float | None = None,
     sources: int | None = None,
@@ -80,7 +81,7 @@ def calibrate(
             )
         if len(recordings) > 1:
             raise InputError("Gains are measured from one recording. Join them, or pick one.")
-        if abs(finite_number("The angle", angle)) > 90:
+        if abs(finite_number("The angle", angle)) > 90 and isinstance(array, ULA):
             raise InputError(f"The angle is {angle:g}°. Give one within ±90° of broadside.")
         data, warnings = Piece(recordings[0]).read()
         seen = condition(data, array, dc=dc)
@@ -110,7 +111,7 @@ def calibrate(
 
 def _frames(
     recordings: list[Any],
-    array: ULA,
+    array: Array,
     sources: int | None,
     sector: tuple[float, float] | None,
     length: int | None,

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from bayesdoa._arrays.base import separations
 from bayesdoa._arrays.calibration import Calibration
+from bayesdoa._arrays.sectors import limits
 from bayesdoa._calibrate.joint import JointFit, direction_error, fit_jointly
 from bayesdoa._data.eigen import POOR_MISFIT
 from bayesdoa._inference.problem import Problem
@@ -49,7 +51,7 @@ def learn_coupling(
         )
 
     def fit(rival: Rival, latent: Floats) -> JointFit:
-        return fit_jointly(frames, [candidate.directions for candidate in found], rival, latent)
+        return fit_jointly(frames, [candidate.angles for candidate in found], rival, latent)
 
     bar = tqdm(rivals, "couplings", disable=not progress)
     fits = [(rival, fit(rival, _first_guess(rival, found))) for rival in bar]
@@ -66,7 +68,8 @@ def learn_coupling(
     if isinstance(best.coupling, Equalised):
         gains = equaliser if gains is None else gains * equaliser
     warnings = _warnings(joint, len(problems), base)
-    angles = np.arange(-88.0, 89.0, 4.0)
+    low, high = np.clip(limits(base.array, problems[0].sector), -182, 182)
+    angles = np.arange(low + 2, high - 1, 4.0)
     error = direction_error(frames[0], best, joint, np.deg2rad(angles))
     table = np.stack([angles, np.rad2deg(error)])
     return replace(
@@ -85,7 +88,7 @@ def _search_frames(
             candidates = choose_count(search)
         else:
             candidates = find(search, problem.sources)
-        if candidates[0].directions.size and search.signal.rank:
+        if candidates[0].angles.size and search.signal.rank:
             frames.append(search)
             found.append(candidates[0])
     if len(frames) < 2:
@@ -124,8 +127,9 @@ def _warnings(joint: JointFit, frames: int, base: Calibration) -> list[str]:
             f"The coupling leaves a residual {joint.misfit:.3g} times what noise explains. If the "
             "channels differ in gain or phase, measure those first, and pass them as --calibration."
         )
-    beams = np.sin(np.concatenate(joint.directions)) / base.array.beamwidth
-    if np.sum(np.diff(np.sort(beams)) > 0.1) < 3 and np.ptp(beams) < 1:
+    angles = np.sort(np.concatenate(joint.directions))
+    beams = separations(base.array, angles[:500], angles[:500])
+    if np.sum(beams.diagonal(1) > 0.1) < 3 and beams.max() < 1:
         warnings.append(
             "The sources all come from much the same direction, so the coupling is poorly known "
             "elsewhere. Add recordings from other directions."

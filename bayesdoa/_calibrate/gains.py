@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.base import Array
 from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
 from bayesdoa._data.observations import Observations
 from bayesdoa._util.errors import InputError
@@ -15,7 +15,7 @@ Complexes = NDArray[np.complex128]
 
 
 def measure_gains(
-    data: Observations, array: ULA, angle: float
+    data: Observations, array: Array, angle: float
 ) -> tuple[Complexes, Floats | None, list[str]]:
     """Return the gains, the relative noise variances if they differ, and warnings."""
     power = data.covariance.diagonal().real

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import centred_steering
+from bayesdoa._arrays.angles import is_whole_turn
+from bayesdoa._arrays.base import steering_at
 from bayesdoa._inference.refined import subspace
 from bayesdoa._inference.refined.climb import Search, slots
 from bayesdoa._inference.refined.gaussian import Rival
@@ -46,6 +47,8 @@ def fit_jointly(
     angles = list(directions)
     low, high = np.deg2rad(frames[0].problem.sector)
     stiffness = 12 / (high - low) ** 2  # as in a single fit
+    if is_whole_turn(frames[0].problem.sector):
+        low, high = -np.inf, np.inf
     free = np.array(
         [
             max(
@@ -97,7 +100,7 @@ def fit_jointly(
 
 def direction_error(frame: Search, rival: Rival, fit: JointFit, angles: Floats) -> Floats:
     """Return the standard deviation that the coupling's uncertainty gives a lone source's angle."""
-    steering, slopes = centred_steering(frame.problem.array, angles)
+    steering, slopes = steering_at(frame.problem.array, angles)
     coupling = rival.matrix(rival.terms(fit.latent))
     matrix = frame.problem.through_response(coupling.matrix)
     changes = _latent_changes(
@@ -117,9 +120,9 @@ def _expand(
     residuals, blocks = [], []
     for frame, own in zip(frames, angles, strict=True):
         used = np.arange(slots(frame.problem.array, len(own))) < len(own)
-        point = np.concatenate([own, np.zeros(len(used) - len(own)), latent])
+        padded = np.pad(own, (0, len(used) - len(own)))
         linear = _linearise(
-            frame.signal.arguments, rival.prior, rival.form.inverse, point, 1.0 * used
+            frame.signal.arguments, rival.prior, rival.form.inverse, padded, latent, 1.0 * used
         )
         keep = np.concatenate([used, np.ones(len(latent), bool)])
         residuals.append(float(linear.residual))

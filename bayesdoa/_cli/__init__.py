@@ -38,8 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else list(argv)
     parser = _Parser(
         prog="bayesdoa",
-        description="Bayesian direction finding for imperfect antenna arrays. Angles are degrees "
-        "from broadside, and element n has phase exp(+j 2 pi d n sin(theta)).",
+        description="Bayesian direction finding for imperfect antenna arrays. Angles are degrees: "
+        "from broadside on a line, and otherwise azimuths from +x towards +y. They grow towards "
+        "the higher channels.",
     )
     parser.add_argument("--version", action="version", version=f"bayesdoa {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")

@@ -14,6 +14,12 @@ from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import check_writable
 from bayesdoa._util.text import printable
 
+DIPOLES_HELP = (
+    "a full-wave array: n20_d050, n12_d030, n8_d050, n8_d035, n5_d040, ring5_d033, ring5_d045, "
+    "ring8_d040, nested6_d040 or scatter7"
+)
+_INPUTS = ("model", "positions", "positions_metres", "response")
+
 
 def add_inference_arguments(parser: argparse.ArgumentParser, *, method: bool = True) -> None:
     """Add the options that `inference_options` hands to `estimate`."""
@@ -26,8 +32,9 @@ def add_inference_arguments(parser: argparse.ArgumentParser, *, method: bool = T
         type=float,
         nargs=2,
         metavar=("LO", "HI"),
-        help="the angles to search, in degrees (default: all without aliasing)",
+        help="the azimuths to search, in degrees (default: all without aliasing)",
     )
+    add_elevation_argument(group.add_argument)
     group.add_argument(
         "--model", metavar="FILE.py", help="a model file, which is run as Python; or grid, source"
     )
@@ -42,10 +49,35 @@ def add_method_argument(add: Callable[..., object]) -> None:
     add("--method", choices=METHODS, default="refined", metavar="M", help=listed)
 
 
+def add_elevation_argument(add: Callable[..., object]) -> None:
+    """Add ``--elevation``, with the ``add_argument`` of a parser or a group."""
+    meaning = "LO HI to estimate it, or one number if it is known (default: 0 for a flat array)"
+    add("--elevation", type=float, nargs="+", metavar="DEG", help=meaning)
+
+
 def add_dc_argument(add: Callable[..., object]) -> None:
     """Add ``--dc``, with the ``add_argument`` of a parser or a group."""
     meaning = "a constant in the samples is a signal (keep) or an offset (remove); default: auto"
     add("--dc", choices=("auto", "keep", "remove"), default="auto", help=meaning)
+
+
+def add_simulated_array_arguments(add: Callable[..., object]) -> None:
+    """Add the options that choose the array of a simulated scene."""
+    add("--sensors", type=int, metavar="N", help="default: 20")
+    add("--spacing", type=float, metavar="D", help="in wavelengths (default: 0.5)")
+    add("--ring", action="store_true", help="the sensors are on a ring, not a line")
+    add("--positions", metavar="FILE", help="instead, a table of x, y and z, in wavelengths")
+
+
+def simulated_array(args: argparse.Namespace) -> dict[str, Any]:
+    """Return what ``--ring`` and ``--positions`` change in a simulated scene."""
+    from bayesdoa._arrays.base import Array
+    from bayesdoa._io.array_files import read_positions
+
+    changes: dict[str, Any] = {"ring": True} if args.ring else {}
+    if args.positions is not None:
+        changes["array"] = Array(read_positions(args.positions, in_metres=False))
+    return changes
 
 
 def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,13 +89,13 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
 
 def inference_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the parsed inference options as keyword arguments."""
-    names = ("sources", "method", "sector", "model", "calibration", "seed", "dc")
+    names = ("sources", "method", "sector", "model", "calibration", "seed", "dc", "elevation")
     return {name: getattr(args, name) for name in names if name in args}
 
 
 def check_outputs(args: argparse.Namespace, *options: str) -> None:
     """Refuse outputs that cannot be written, or that would replace an input or each other."""
-    inputs = [*getattr(args, "file", ()), getattr(args, "model", None)]
+    inputs = [*getattr(args, "file", ()), *(getattr(args, name, None) for name in _INPUTS)]
     if "output" not in options:  # `calibrate` may extend a calibration in place.
         inputs.append(getattr(args, "calibration", None))
     taken = {os.path.realpath(path): "an input" for path in inputs if path is not None}

@@ -15,11 +15,18 @@ def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> N
     add = parser.add_argument_group("geometry (where the file does not give it)").add_argument
     add("--spacing", type=float, metavar="D", help="between the sensors in use, in wavelengths")
     add("--spacing-metres", type=float, metavar="M", help="the same in metres, with a frequency")
+    add("--ring", action="store_true", help="the spacing is between neighbours on a ring")
+    add("--positions", metavar="FILE", help="a table with x, y and perhaps z, in wavelengths")
+    add("--positions-metres", metavar="FILE", help="the same in metres, with a frequency")
+    add("--response", metavar="FILE.npz", help="a measured table: response, and angles_deg")
+    add("--speed", type=float, metavar="M/S", help="of the wave, with metres (default: light's)")
     add("--frequency", type=float, metavar="HZ", help="of the signal, as in 433.92e6")
     add("--sensors", type=int, metavar="N", help="how many channels the file has")
 
     add = parser.add_argument_group("selection").add_argument
-    add("--channels", metavar="LIST", help="those to use, in order along the line: 0-3 or 2,0,1")
+    add(
+        "--channels", metavar="LIST", help="those to use, in their order in the array: 0-3 or 2,0,1"
+    )
     add("--flip", action="store_true", help="conjugate the data, which mirrors the angles")
     add("--start", type=int, metavar="SAMPLE", help="the first sample to use, counted from 0")
     add("--stop", type=int, metavar="SAMPLE", help="the sample to stop before")

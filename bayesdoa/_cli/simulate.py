@@ -20,10 +20,10 @@ _SUFFIXES = (".npz", ".mat", ".npy", ".csv")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "What is not given follows the scene of Chen et al. (2018)."
     add = parser.add_argument
-    add("output", help=".npz or .mat, which hold the spacing and the truth too; or .npy or .csv")
-    add("--sensors", type=int, metavar="N", help="default: 20")
-    add("--spacing", type=float, metavar="D", help="in wavelengths (default: 0.5)")
+    add("output", help=".npz or .mat, which hold the geometry and the truth too; or .npy or .csv")
+    common.add_simulated_array_arguments(add)
     add("--directions", type=float, nargs="*", metavar="DEG", help="none gives noise alone")
+    add("--elevations", type=float, nargs="+", metavar="DEG", help="default: 0")
     add("--snapshots", type=int, default=100, metavar="M", help="default: 100")
     add("--snr", type=float, default=20.0, metavar="DB", help="default: 20; inf adds no noise")
     add("--signals", choices=("paper", "gaussian"), help="the paper's have a common mean")
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--coupling", type=float, default=-8.0, metavar="DB", help="the paper's law (default: -8)")
     add("--no-coupling", action="store_true", help="a perfect array")
-    add("--dipoles", metavar="NAME", help="n20_d050, n12_d030, n8_d050, n8_d035 or n5_d040")
+    add("--dipoles", metavar="NAME", help=common.DIPOLES_HELP)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -57,8 +57,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _scene(args: argparse.Namespace) -> Scene:
-    from bayesdoa._arrays.line import ULA
-    from bayesdoa._studies.simulate import PAPER_DIRECTIONS, dipole_scene, simulate
+    from bayesdoa._studies.simulate import built_in_scene
 
     faults = dict(map(_fault, args.fault))
     gaussian = args.correlation is not None or args.dipoles is not None or bool(faults)
@@ -67,20 +66,16 @@ def _scene(args: argparse.Namespace) -> Scene:
         "snr_db": args.snr,
         "signals": args.signals or ("gaussian" if gaussian else "paper"),
         "correlation": args.correlation or 0.0,
-        "seed": args.seed,
         "faults": faults,
     }
-    if args.directions is not None:
-        settings["directions"] = args.directions
-    if args.dipoles is not None:
-        if args.sensors is not None or args.spacing is not None:
-            raise InputError("--dipoles fixes the array. Leave out --sensors and --spacing.")
-        return dipole_scene(args.dipoles, **settings)
-    array = ULA(
-        20 if args.sensors is None else args.sensors, 0.5 if args.spacing is None else args.spacing
-    )
-    settings.setdefault("directions", PAPER_DIRECTIONS)
-    return simulate(array, coupling_db=None if args.no_coupling else args.coupling, **settings)
+    for name in ("directions", "elevations", "sensors", "spacing", "dipoles"):
+        if getattr(args, name) is not None:
+            settings[name] = getattr(args, name)
+    if args.dipoles is None:
+        settings |= {"coupling_db": None if args.no_coupling else args.coupling, "sector": None}
+    elif args.sensors is not None or args.spacing is not None:
+        raise InputError("--dipoles fixes the array. Leave out --sensors and --spacing.")
+    return built_in_scene(settings | common.simulated_array(args), args.seed)
 
 
 def _fault(text: str) -> tuple[str, float | None]:
@@ -94,15 +89,20 @@ def _fault(text: str) -> tuple[str, float | None]:
 def _write(scene: Scene, path: Path) -> None:
     import numpy as np
 
+    from bayesdoa._arrays.line import ULA
     from bayesdoa._io.variables import SCENE_VERSION
 
     content: dict[str, Any] = {
         "y": scene.y,
-        "spacing": scene.array.spacing,
         "directions_deg": scene.directions,
         "noise_variance": scene.noise_variance,
-        "format_version": SCENE_VERSION,
     }
+    if isinstance(scene.array, ULA):
+        content |= {"spacing": scene.array.spacing, "format_version": 1}
+    else:
+        content |= {"positions_wavelengths": scene.array.positions, "format_version": SCENE_VERSION}
+    if scene.elevations is not None:
+        content["elevations_deg"] = scene.elevations
     if scene.coupling is not None:
         content["coupling"] = scene.coupling
     if path.suffix == ".npz":

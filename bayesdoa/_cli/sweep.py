@@ -15,6 +15,7 @@ _SCENE = (
     "spacing",
     "dipoles",
     "directions",
+    "elevations",
     "sector",
     "snapshots",
     "snr_db",
@@ -51,10 +52,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--trials", type=int, default=100, help="draws at each value (default: 100)")
     add("--seed", type=int, default=0, help="default: 0")
     add = parser.add_argument_group("scene (the default is the paper's)").add_argument
-    add("--sensors", type=int, metavar="N")
-    add("--spacing", type=float, metavar="D", help="in wavelengths")
-    add("--dipoles", metavar="NAME", help="n20_d050, n12_d030, n8_d050, n8_d035 or n5_d040")
+    common.add_simulated_array_arguments(add)
+    add("--dipoles", metavar="NAME", help=common.DIPOLES_HELP)
     add("--directions", type=float, nargs="+", metavar="DEG")
+    add("--elevations", type=float, nargs="+", metavar="DEG", help="they are then estimated too")
     add("--sector", type=float, nargs=2, metavar=("LO", "HI"))
     add("--snapshots", type=int, metavar="M")
     add("--snr", type=float, dest="snr_db", metavar="DB")
@@ -103,6 +104,7 @@ def _check_outputs(args: argparse.Namespace) -> None:
 
 def _scene(args: argparse.Namespace) -> Any:
     scene = {name: getattr(args, name) for name in _SCENE if getattr(args, name) is not None}
+    scene |= common.simulated_array(args)
     if args.no_coupling:
         if args.coupling_db is not None:
             raise InputError("Give --coupling or --no-coupling, not both.")

@@ -30,8 +30,10 @@ _COLUMNS = (
     "error",
     "angle_convention",
     "explanations",
+    "elevation_deg",
+    "elevation_low95_deg",
+    "elevation_high95_deg",
 )
-_SHORT_CONVENTION = "broadside exp(+j)"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -49,12 +51,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from tqdm import tqdm
 
+    from bayesdoa._arrays.line import ULA
     from bayesdoa._results.track_plot import plot_track
     from bayesdoa._track import track
 
     common.check_outputs(args, "plot")
     recording = reading.load(args, args.file)
     frames = track(recording, frame=args.frame, hop=args.hop, **common.inference_options(args))
+    convention = "broadside exp(+j)" if isinstance(recording.array, ULA) else "azimuth exp(+j)"
     table = csv.DictWriter(sys.stdout, _COLUMNS, lineterminator="\n")
     if not args.json:
         table.writeheader()
@@ -64,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
             if args.json:
                 common.print_json(_record(frame))
             else:
-                table.writerows(_rows(frame))
+                table.writerows(_rows(frame, convention))
                 sys.stdout.flush()
             if frame.error is not None:
                 common.print_warnings(
@@ -110,7 +114,7 @@ def _record(frame: TrackedFrame) -> dict[str, Any]:
     return _place(frame) | fields | {"warnings": frame.warnings}
 
 
-def _rows(frame: TrackedFrame) -> Iterator[dict[str, Any]]:
+def _rows(frame: TrackedFrame, convention: str) -> Iterator[dict[str, Any]]:
     """Yield a row for each source, or one row for a frame that has none."""
     fit = frame.fit
     row = _place(frame) | {
@@ -118,16 +122,22 @@ def _rows(frame: TrackedFrame) -> Iterator[dict[str, Any]]:
         "warnings": csv_text(" ".join(frame.warnings)),
         "explanations": "" if fit is None else csv_text("; ".join(fit.explanations.values())),
         "error": csv_text(frame.error or ""),
-        "angle_convention": _SHORT_CONVENTION,
+        "angle_convention": convention,
     }
     if fit is None or not fit.directions.size:
         yield row
         return
-    interval = fit.interval()
+    interval, upward = fit.interval(), fit.elevation_interval()
     for source, direction in enumerate(fit.directions):
         own = {"source": source, "direction_deg": f"{direction:.5f}"}
         if interval is not None:
             own["low95_deg"], own["high95_deg"] = (f"{end:.5f}" for end in interval[source])
+        if fit.elevations is not None:
+            own["elevation_deg"] = f"{fit.elevations[source]:.5f}"
+        if upward is not None:
+            own["elevation_low95_deg"], own["elevation_high95_deg"] = (
+                f"{end:.5f}" for end in upward[source]
+            )
         if fit.powers is not None:
             own["power"] = f"{fit.powers[source]:.6g}"
         yield row | own

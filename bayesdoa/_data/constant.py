@@ -8,8 +8,11 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from scipy.special import fdtrc
 
-from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.angles import WHOLE_TURN
+from bayesdoa._arrays.base import Array, shape_of
 from bayesdoa._arrays.peaks import energy
+from bayesdoa._arrays.scan import scan
+from bayesdoa._arrays.sectors import limits
 from bayesdoa._data.eigen import DYNAMIC_RANGE, NOISE_FLOOR, Eigen
 from bayesdoa._data.moments import Complexes, Moments
 from bayesdoa._util.errors import InputError
@@ -93,8 +96,9 @@ def _is_waves(mean: Complexes, known: Complexes, array: Array, response: Complex
     needs such a wave is not taken for waves.
     """
     n = array.sensors
-    angles = np.linspace(-90, 90, int(np.clip(60 / array.beamwidth, 181, 4001)))
-    steering = array.steering(angles) if response is None else response @ array.steering(angles)
+    ends = limits(array, shape_of(array).field_of_view)
+    steering = scan(array, WHOLE_TURN if math.isinf(ends[0]) else ends, per_beam=30).steering
+    steering = steering if response is None else response @ steering
     vectors = np.column_stack([np.ones(n), steering])
     sizes = energy(vectors)
     vectors, rest = (part - known @ (known.conj().T @ part) for part in (vectors, mean))

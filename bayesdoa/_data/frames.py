@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.base import Array
 from bayesdoa._data.observations import Covariance
 from bayesdoa._data.recording import Recording, cut
 from bayesdoa._data.source import Segment
@@ -23,7 +23,7 @@ class Piece:
     data: Any
     start: int | None = None  # samples since the start of the file
     time: float | None = None  # seconds since the start of the file
-    array: ULA | None = None  # its own geometry, where that changes along the recording
+    array: Array | None = None  # its own geometry, where that changes along the recording
 
     def read(self) -> tuple[Any, list[str]]:
         """Return the frame's snapshots or `Covariance`, and the warnings that are its own."""

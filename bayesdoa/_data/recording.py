@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
 from bayesdoa._data.channels import CLIPPING_VALUES, clipping_warnings
 from bayesdoa._data.moments import Stream
@@ -34,9 +35,10 @@ class Recording:
         array: The geometry, if the file or the caller gave it. If the receiver is retuned, it is
             the geometry at the start, and only `track` takes the whole recording.
         sample_rate: In Hz, if the file or the caller gave it.
+        frequency: Likewise, the frequency that the receiver was tuned to.
     """
 
-    array: ULA | None
+    array: Array | None
     sample_rate: float | None
     _source: Source
     _channels: tuple[int, ...]
@@ -47,6 +49,7 @@ class Recording:
     # Where the tuning or the aperture changes: the steady stretches, and the first change in words.
     _parts: Sequence[Recording] = ()
     _change: str | None = None
+    frequency: float | None = None
 
     @property
     def sensors(self) -> int:
@@ -73,7 +76,9 @@ class Recording:
 
     def __repr__(self) -> str:
         rate = "" if self.sample_rate is None else f" at {self.sample_rate:g} Hz"
-        geometry = f"{self.array.spacing:g} wavelengths apart" if self.array else "spacing unknown"
+        geometry = "spacing unknown" if self.array is None else f"as {self.array}"
+        if isinstance(self.array, ULA):
+            geometry = f"{self.array.spacing:g} wavelengths apart"
         line = (
             f"Recording of {self._source.name}: {self.sensors} sensors, {geometry}; "
             f"{self.snapshots} snapshots{rate}"

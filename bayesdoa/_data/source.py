@@ -47,6 +47,7 @@ class Source:
     is_covariance: bool = False  # `read` gives a covariance matrix, not samples
     spacing: float | None = None
     spacing_unit_known: bool = True  # wavelengths, by the format's own definition
+    positions: NDArray[np.float64] | None = None  # of a simulated scene, in wavelengths
     sample_rate: float | None = None
     ragged_end: str | None = None  # why the file is refused unless a stop is given
     warnings: Sequence[str] = ()

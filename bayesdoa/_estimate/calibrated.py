@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import nearest_turn
+from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.calibration import Calibration
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.stored import same_array
 from bayesdoa._data.observations import Observations
 from bayesdoa._data.recording import Recording
 from bayesdoa._results.fit import Fit
@@ -23,13 +25,12 @@ def reading_warnings(calibration: Calibration, recording: Recording) -> list[str
     ]
 
 
-def checked_response(calibration: Calibration, array: ULA) -> NDArray[np.complex128]:
+def checked_response(calibration: Calibration, array: Array) -> NDArray[np.complex128]:
     """Return diag(gains) · coupling, if the calibration is for this array."""
-    same_spacing = np.isclose(array.spacing, calibration.array.spacing, rtol=1e-3)
-    if array.sensors != calibration.array.sensors or not same_spacing:
+    if not same_array(calibration.array, array):
         raise InputError(
             f"The calibration is for {calibration.array}, but the data is from {array}. "
-            "Calibrate with the same channels, spacing and frequency."
+            "Calibrate with the same channels, positions and frequency."
         )
     return calibration._response()
 
@@ -61,7 +62,9 @@ def complete(calibration: Calibration, fit: Fit) -> Fit:
             fit = replace(fit, coupling_kind="calibrated", coupling_weights=None)
     if calibration.direction_error is None or fit.direction_sd is None:
         return fit
-    sd = np.hypot(fit.direction_sd, np.interp(fit.directions, *calibration.direction_error))
+    angles, errors = calibration.direction_error
+    added = np.interp(nearest_turn(fit.directions, angles.mean()), angles, errors)
+    sd = np.hypot(fit.direction_sd, added)
     draws = fit._direction_draws
     if draws is not None:
         draws = fit.directions + (draws - fit.directions) * sd / fit.direction_sd

@@ -11,6 +11,7 @@ METHODS = {
     "root-music": ("baselines", "RootMUSIC"),
     "esprit": ("baselines", "ESPRIT"),
     "smoothed-music": ("baselines", "SmoothedMUSIC"),
+    "coarray-music": ("baselines", "CoarrayMUSIC"),
     "rare": ("baselines", "RARE"),
     "cs-sbl": ("baselines", "CSSBL"),
     "ogsbi": ("baselines", "OGSBI"),

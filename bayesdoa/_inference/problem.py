@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import Sector
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.angles import Floats, Sector, as_sites, in_turn, is_whole_turn
+from bayesdoa._arrays.base import Array, steering_at
+from bayesdoa._arrays.scan import Scan, scan
+from bayesdoa._arrays.sectors import estimated
 from bayesdoa._data.observations import Observations
 from bayesdoa._results.fit import Fit
 
@@ -22,7 +24,7 @@ if TYPE_CHECKING:
 class Problem:
     """Checked and scaled data, and what the user knows about it."""
 
-    array: ULA
+    array: Array
     data: Observations
     sources: int | None  # None asks for an estimate
     sector: Sector  # degrees
@@ -35,6 +37,33 @@ class Problem:
     known_coupling: NDArray[np.complex128] | None = None
     # Where the source stood, in degrees, that F's gains were measured on.
     reference: float | None = None
+    elevation: Sector | None = None  # its ends are equal if it is known; None takes it as 0
+    # The user's own sector, where `sector` is that turn with its seam moved away from the sources.
+    turn: Sector | None = None
+
+    @property
+    def sky(self) -> Sector | None:
+        """The range of elevations, if they are estimated."""
+        return estimated(self.elevation)
+
+    @property
+    def scan(self) -> Scan:
+        """Directions that cover all that is searched."""
+        return scan(self.array, self.sector, self.sky)
+
+    def responses(self, angles: Floats, mixing: Any = None) -> NDArray[np.complex128]:
+        """Return F C a for each of some angles, where C is ``mixing`` or else the identity."""
+        vectors = steering_at(self.array, angles)[0]
+        return self.through_response(vectors if mixing is None else mixing @ vectors)
+
+    def in_words(self, angles: Floats, digits: int = 2) -> str:
+        """Return angles as the user counts them, for a message."""
+        sites, turn = as_sites(angles), self.turn or self.sector
+        around = in_turn(sites["direction"], turn) if is_whole_turn(turn) else sites["direction"]
+        up = [f" at elevation {each:.2f}°" for each in sites.get("elevation", ())]
+        return ", ".join(
+            f"{around[k]:.{digits}f}°{up[k] if up else ''}" for k in np.argsort(around)
+        )
 
     def through_response(self, vectors: NDArray[np.complex128]) -> NDArray[np.complex128]:
         """Return F times these vectors, or this matrix."""
@@ -55,6 +84,7 @@ class Problem:
             snapshots=self.data.recorded or self.data.snapshots,
             effective_snapshots=self.data.snapshots,
             directions=directions,
+            elevation_range=self.elevation,
             **fields,
         )
 
@@ -64,14 +94,17 @@ class Method(ABC):
 
     name: ClassVar[str]
     _takes_model: ClassVar[bool] = False
+    _needs_uniform_line: ClassVar[bool] = False
+    _estimates_elevation: ClassVar[bool] = False
+    _outnumbers_sensors: ClassVar[bool] = False  # whether it can find more sources than N − 1
 
     @abstractmethod
     def _run(self, problem: Problem) -> Fit: ...
 
 
-def unsupported_warning(direction: float) -> str:
+def unsupported_warning(problem: Problem, angle: Floats) -> str:
     """Word the warning for a source that was asked for but not found."""
     return (
-        f"The data does not support the source at {direction:.2f}°. Ask for fewer sources, or "
-        "leave the number out."
+        f"The data does not support the source at {problem.in_words(angle[None])}. Ask for fewer "
+        "sources, or leave the number out."
     )

@@ -10,12 +10,13 @@ from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
 
-from bayesdoa._arrays.line import ULA
+from numpy.typing import ArrayLike
+
 from bayesdoa._data.recording import Recording, cut
 from bayesdoa._data.source import Segment, Source
 from bayesdoa._io import geometry
 from bayesdoa._io.detect import DESCRIPTIONS, detect
-from bayesdoa._io.options import Options, with_keywords
+from bayesdoa._io.options import Options, flag, with_keywords
 from bayesdoa._io.stack import natural_order, order_warnings, stack
 from bayesdoa._io.timeline import Run, completed, is_retuned, steady_runs
 from bayesdoa._util.errors import InputError
@@ -56,6 +57,11 @@ def load(
     decimal: str | None = None,
     raw: str | None = None,
     covariance: int | None = None,
+    ring: bool = False,
+    positions: PathLike | ArrayLike | None = None,
+    positions_metres: PathLike | ArrayLike | None = None,
+    response: PathLike | tuple[ArrayLike, ArrayLike] | None = None,
+    speed: float | None = None,
 ) -> Recording:
     """Open .npy, .npz, MATLAB, HDF5, text, raw IQ, GNU Radio, SigMF or KrakenSDR data.
 
@@ -65,8 +71,8 @@ def load(
         spacing_metres: The same in metres, which needs a frequency.
         frequency: The signal's, in Hz, if the file does not give it.
         sensors: How many channels the file has. Interleaved raw IQ needs it.
-        channels: Those to use, counted from 0, in their order along the line unless the file
-            gives their positions.
+        channels: Those to use, counted from 0, in their order along the line or ring, unless
+            their positions are given.
         flip: Conjugate the data, which changes the sign of every angle.
         start: The first sample to use, counted from 0.
         stop: The sample to stop before.
@@ -80,6 +86,11 @@ def load(
         decimal: The decimal mark of a text file, "point" or "comma".
         raw: The sample type of raw IQ: "cf32", "cf64", "ci16", "ci8" or "cu8".
         covariance: The file holds a covariance matrix that averages this many snapshots.
+        ring: The spacing is between neighbours on a ring, as in `UCA`.
+        positions: A table, or its file, with x, y and perhaps z for each channel, in wavelengths.
+        positions_metres: The same in metres, which needs a frequency.
+        response: As `Array.measured` takes it, or a .npz file with "response" and "angles_deg".
+        speed: Of the wave in metres a second, for a geometry in metres. The default is light's.
     """
     given = {name: value for name, value in locals().items() if name != "path"}
     try:
@@ -100,8 +111,9 @@ def open_recording(path: PathLike | Sequence[PathLike], options: Options) -> Rec
         )
     segments = _stretch(source, options, rate)
     runs = steady_runs(segments)
-    if options.spacing is not None:
-        _refuse_retune(source.name, runs)
+    for name in ("spacing", "positions", "response"):
+        if getattr(options, name) is not None:
+            _refuse_retune(source.name, runs, flag(name))
     parts = [_steady(source, run, options, rate) for run in runs]
     if len(parts) == 1:
         return parts[0]
@@ -112,7 +124,7 @@ def open_recording(path: PathLike | Sequence[PathLike], options: Options) -> Rec
 
 
 def _steady(source: Source, run: Run, options: Options, rate: float | None) -> Recording:
-    channels, spacing, warnings = geometry.resolve(source, run.settings, options)
+    channels, array, warnings = geometry.resolve(source, run.settings, options)
     used = [segment for segment in run.segments if not segment.skip and not segment.damage]
     if run.settings.frequency and not used[0].frequency and options.frequency is None:
         until = next(segment.start for segment in used if segment.frequency)
@@ -122,7 +134,7 @@ def _steady(source: Source, run: Run, options: Options, rate: float | None) -> R
             f"{until}."
         )
     return Recording(
-        None if spacing is None else ULA(len(channels), spacing),
+        array,
         rate,
         source,
         channels,
@@ -130,16 +142,21 @@ def _steady(source: Source, run: Run, options: Options, rate: float | None) -> R
         options.flip,
         options.covariance,
         [*source.warnings, *warnings],
+        frequency=options.frequency or run.settings.frequency,
     )
 
 
-def _refuse_retune(name: str, runs: list[Run]) -> None:
+def _refuse_retune(name: str, runs: list[Run], given: str) -> None:
     for before, after in pairwise(runs):
         if is_retuned(before.settings, after.settings):
             at = after.segments[0].start
-            fix = "Give --spacing-metres" if after.settings.positions is None else "Leave it out"
+            fix = (
+                "Give it in metres, as with --spacing-metres,"
+                if after.settings.positions is None
+                else "Leave it out"
+            )
             raise InputError(
-                f"{name} {after.change} at sample {at}, so no one --spacing in wavelengths fits "
+                f"{name} {after.change} at sample {at}, so no one {given} in wavelengths fits "
                 f"it. {fix} to track it all, or take one side with --stop {at} or --start {at}."
             )
 

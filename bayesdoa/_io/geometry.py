@@ -1,40 +1,132 @@
-"""Settle the channels and their spacing, from the file and from the caller."""
+"""Settle the channels and their geometry, from the file and from the caller."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.positions import SPEED_OF_LIGHT, check_positions
+from bayesdoa._arrays.ring import UCA
+from bayesdoa._arrays.stored import same_array
 from bayesdoa._data.source import Segment, Source
 from bayesdoa._io.options import Options
 from bayesdoa._util.errors import MAX_SENSORS, InputError
-
-SPEED_OF_LIGHT = 299_792_458.0
 
 _AGREEMENT = 1e-3
 _STRAIGHTNESS = 0.01  # of the spacing: under 2° of phase at half a wavelength
 
 
-def resolve(
-    source: Source, tuning: Segment, options: Options
-) -> tuple[tuple[int, ...], float | None, list[str]]:
-    """Return the channels in the array's order, their spacing in wavelengths, and warnings."""
-    name, channels = source.name, _channels(source, options)
-    frequency = _frequency(source, tuning, options)
-    given = options.spacing
-    if options.spacing_metres is not None:
-        given = _wavelengths(options.spacing_metres, frequency)
+Resolved = tuple[tuple[int, ...], Array | None, list[str]]  # channels in order, array, warnings
 
+
+def resolve(source: Source, tuning: Segment, options: Options) -> Resolved:
+    """Return the channels in the array's order, the array if it is known, and warnings."""
+    channels, frequency = _channels(source, options), _frequency(source, tuning, options)
+    in_metres = (options.spacing_metres, options.positions_metres, tuning.positions)
+    if all(each is None for each in in_metres):
+        options.refuse(
+            ["frequency", "speed"], "a geometry that is not in metres (--spacing-metres)"
+        )
+    tables = (options.positions, options.positions_metres, options.response, source.positions)
+    is_line = not options.ring and all(each is None for each in tables)
+    if is_line and (tuning.positions is None or _step(tuning.positions, channels) is not None):
+        return _line(source, tuning, channels, frequency, options)
+
+    given, stated = _given(source, channels, frequency, options), None
+    if tuning.positions is not None and (frequency is not None or given is None):
+        # SigMF's azimuth grows clockwise, so its Y is our −y.
+        stated = _in_metres(tuning.positions[list(channels)] * [1, -1, 1], frequency, options)
+    elif source.positions is not None:
+        stated = Array(_rows(source, "its positions", source.positions, channels))
+    elif source.spacing is not None and source.spacing_unit_known:
+        stated = Array(ULA(source.channels, source.spacing).positions[list(channels)])
+    # A measured table says more of the same antennas than their positions do.
+    if given and stated and options.response is None and not same_array(given, stated):
+        raise InputError(
+            f"{source.name} states the geometry {stated}, whose positions conflict with the "
+            f"{given} given. Leave the geometry out, or correct the file."
+        )
+    return channels, given or stated, []
+
+
+def _given(
+    source: Source, channels: tuple[int, ...], frequency: float | None, options: Options
+) -> Array | None:
+    """Return the array that the options describe."""
+    from bayesdoa._io.array_files import read_positions, read_response
+
+    if options.response is not None:
+        response, angles = read_response(options.response)
+        whole = Array.measured(response, angles)  # checks the table
+        rows = _rows(source, "--response", np.arange(whole.sensors), channels)
+        return Array.measured(np.asarray(response)[rows], angles)
+    if options.positions is not None:
+        table = check_positions(read_positions(options.positions, False), "wavelengths")
+        return Array(_rows(source, "--positions", table, channels))
+    if options.positions_metres is not None:
+        table = check_positions(read_positions(options.positions_metres, True), "metres")
+        return _in_metres(_rows(source, "--positions-metres", table, channels), frequency, options)
+    if (spacing := _spacing(frequency, options)) is None:
+        return None
+    if not options.ring:
+        return ULA(len(channels), spacing)
+    return UCA(len(channels), spacing)
+
+
+def _rows(source: Source, what: str, table: NDArray[Any], channels: tuple[int, ...]) -> Any:
+    """Pick from a table that has a row for each of the file's channels, or for each in use."""
+    if len(table) not in (source.channels, len(channels)):
+        raise InputError(
+            f"{what} describes {len(table)} sensors, but {source.name} has {source.channels} "
+            "channels. Give a row for each channel, or pick as many with --channels."
+        )
+    return table[list(channels)] if len(table) == source.channels else table
+
+
+def _in_metres(table: NDArray[np.float64], frequency: float | None, options: Options) -> Array:
+    if frequency is None:
+        raise InputError("Positions in metres need the frequency. Pass --frequency, in Hz.")
+    return Array.in_metres(table, frequency, options.speed or SPEED_OF_LIGHT)
+
+
+def _spacing(frequency: float | None, options: Options) -> float | None:
+    if options.spacing_metres is None:
+        return options.spacing
+    return _wavelengths(options.spacing_metres, frequency, options)
+
+
+def _line(
+    source: Source,
+    tuning: Segment,
+    channels: tuple[int, ...],
+    frequency: float | None,
+    options: Options,
+) -> Resolved:
+    """Settle a uniform line, whose spacing may come from the file, the caller or both."""
+    name, given = source.name, _spacing(frequency, options)
     warnings: list[str] = []
     stated = None
     if tuning.positions is not None:
         channels, warnings = _along_the_line(name, tuning.positions, channels)
-        metres = _uniform_step(name, tuning.positions[list(channels)])
-        if options.spacing is not None and frequency is None:
-            return channels, given, warnings
-        stated = _wavelengths(metres, frequency)
+        if options.spacing is None or frequency is not None:
+            stated = _wavelengths(_step(tuning.positions, channels) or 0.0, frequency, options)
     elif source.spacing is not None:
-        steps = _uniform_step(name, np.array(channels, float)[:, None])
+        if len(gaps := set(np.diff(channels))) > 1:
+            if not source.spacing_unit_known:
+                raise InputError(
+                    f"By the spacing in {name}, these channels are not a uniform line. Pick evenly "
+                    "spaced ones, in order, with --channels, or give --positions."
+                )
+            options.refuse(["spacing", "spacing_metres"], "channels that are not a uniform line")
+            return (
+                channels,
+                Array(ULA(source.channels, source.spacing).positions[list(channels)]),
+                [],
+            )
+        steps = abs(int(gaps.pop()))
         stated = source.spacing * steps
         if not source.spacing_unit_known:
             if _agree(stated, options.spacing_metres):
@@ -55,9 +147,8 @@ def resolve(
             f"By {name}, the sensors are {stated:.4g} wavelengths apart, which conflicts with the "
             f"{given:.4g} given. Leave --spacing and --spacing-metres out, or correct the file."
         )
-    if options.spacing_metres is None and tuning.positions is None:
-        options.refuse(["frequency"], "a spacing that is not in metres (--spacing-metres)")
-    return channels, given if stated is None else stated, warnings
+    spacing = given if stated is None else stated
+    return channels, None if spacing is None else ULA(len(channels), spacing), warnings
 
 
 def _agree(stated: float, given: float | None) -> bool:
@@ -105,10 +196,10 @@ def _frequency(source: Source, tuning: Segment, options: Options) -> float | Non
     return given or stated
 
 
-def _wavelengths(metres: float, frequency: float | None) -> float:
+def _wavelengths(metres: float, frequency: float | None, options: Options) -> float:
     if frequency is None:
         raise InputError("A spacing in metres needs the frequency. Pass --frequency, in Hz.")
-    spacing = metres * frequency / SPEED_OF_LIGHT
+    spacing = metres * frequency / (options.speed or SPEED_OF_LIGHT)
     if not 1e-3 < spacing < 100:
         raise InputError(
             f"{metres:g} m at {frequency:g} Hz is {spacing:.3g} wavelengths, which no array has. "
@@ -146,13 +237,10 @@ def _along_the_line(
     return order, warnings
 
 
-def _uniform_step(name: str, positions: NDArray[np.float64]) -> float:
-    step = (positions[-1] - positions[0]) / (len(positions) - 1)
-    ideal = positions[0] + np.arange(len(positions))[:, None] * step
+def _step(positions: NDArray[np.float64], channels: tuple[int, ...]) -> float | None:
+    """Return the spacing of these channels, if in some order they make a uniform line."""
+    points = positions[list(_along_the_line("", positions, channels)[0])]
+    step = (points[-1] - points[0]) / (len(points) - 1)
+    errors = np.linalg.norm(points - points[0] - np.arange(len(points))[:, None] * step, axis=1)
     length = float(np.linalg.norm(step))
-    if not np.linalg.norm(positions - ideal, axis=1).max() < _STRAIGHTNESS * length:
-        raise InputError(
-            f"By the geometry in {name}, these channels are not a uniform line, which is the only "
-            "array supported. Pick evenly spaced ones, in order, with --channels."
-        )
-    return length
+    return length if errors.max() < _STRAIGHTNESS * length else None

@@ -34,7 +34,8 @@ _WHOLE = {
     "sensor_axis": (-64,),
     "frame_axis": (-64,),
 }
-_POSITIVE = ("spacing", "spacing_metres", "frequency", "sample_rate")
+_POSITIVE = ("spacing", "spacing_metres", "frequency", "sample_rate", "speed")
+_GEOMETRIES = ("spacing", "spacing_metres", "positions", "positions_metres", "response")
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,11 @@ class Options:
     decimal: str | None = None
     raw: str | None = None
     covariance: int | None = None
+    ring: bool = False
+    positions: Any = None
+    positions_metres: Any = None
+    response: Any = None
+    speed: float | None = None
 
     @staticmethod
     def checked(**given: Any) -> Options:
@@ -64,6 +70,12 @@ class Options:
         options = Options(**{k: _checked(k, v) for k, v in given.items() if v is not None})
         if options.spacing is not None and options.spacing_metres is not None:
             raise InputError("Give --spacing, in wavelengths, or --spacing-metres, but not both.")
+        if len(both := [flag(name) for name in _GEOMETRIES if given.get(name) is not None]) > 1:
+            raise InputError(f"{both[0]} and {both[1]} each give the geometry. Leave one out.")
+        if options.ring and options.spacing is None and options.spacing_metres is None:
+            raise InputError(
+                "--ring needs the distance between neighbours. Add --spacing or --spacing-metres."
+            )
         if options.covariance is not None:
             of_samples = ("start", "stop", "sensor_axis", "frame_axis", "sample_rate")
             options.refuse(of_samples, "a covariance")
@@ -97,8 +109,8 @@ def _checked(name: str, value: Any) -> Any:
         return whole_number(flag(name), value, *_WHOLE[name])
     if name == "channels":
         return _channels(value)
-    if name == "flip" and not isinstance(value, bool | np.bool_):
-        raise InputError(f"flip must be True or False, not {value!r}.")
+    if name in ("flip", "ring") and not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
     if name == "variable" and not isinstance(value, str):
         raise InputError(f"--variable must be a name, not {value!r}.")
     if name == "raw" and isinstance(value, str):

@@ -39,7 +39,7 @@ class Sheet(NamedTuple):
     warnings: list[str]
 
 
-def parse_sheet(name: str, text: str, decimal: str | None) -> Sheet:
+def parse_sheet(name: str, text: str, decimal: str | None, keep_counters: bool = False) -> Sheet:
     """Return the numbers, or refuse with the line and the cell that are wrong."""
     lines, comments = _lines(tidy(text))
     dialect = find_dialect(name, list(lines.values()), decimal)
@@ -73,7 +73,7 @@ def parse_sheet(name: str, text: str, decimal: str | None) -> Sheet:
     if ACCOUNTING.search(text):
         check_brackets(name, ((row.line, cell) for row in body for cell in row.cells[labels:]))
     is_complex = any(is_imaginary(cell) for row in body for cell in row.cells[labels:])
-    counters = _counter_columns(body, labels, values, is_complex)
+    counters = 0 if keep_counters else _counter_columns(body, labels, values, is_complex)
     warnings += [
         f"Column {labels + column + 1} of {name} was left out, as an index or a time."
         for column in range(counters)

@@ -20,8 +20,7 @@ _PARSING_COST = 16  # bytes of memory for each byte of text
 
 def read_text(path: Path, options: Options, one_channel: bool) -> Source:
     """Read a text file whole."""
-    name = str(path)
-    text = decoded(_content(path)).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    name, text = str(path), read_plain(path)
     if octave.VARIABLE.search(text):
         if options.decimal == "comma":
             options.refuse(["decimal"], "Octave's text, which has decimal points")
@@ -54,6 +53,11 @@ def read_text(path: Path, options: Options, one_channel: bool) -> Source:
         options = replace(options, sensor_axis=sensor_axes[0])
     source = from_table(name, Table.of(values), options, one_channel)
     return replace(source, warnings=[*warnings, *source.warnings])
+
+
+def read_plain(path: Path) -> str:
+    """Return a file's text, whatever its encoding, compression and line ends."""
+    return decoded(_content(path)).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _content(path: Path) -> bytes:

@@ -11,7 +11,9 @@ from bayesdoa._io.stored import Table
 from bayesdoa._io.table import from_table
 from bayesdoa._util.errors import InputError, positive_number
 
-SCENE_VERSION = 1  # of the .npz that `bayesdoa simulate` writes
+# Of the file that `bayesdoa simulate` writes. Version 1 has a spacing, and is still used for a
+# uniform line. Version 2 has positions.
+SCENE_VERSION = 2
 
 
 def member_name(parent: str, field: str | None, index: int, count: int) -> str:
@@ -45,10 +47,11 @@ def from_variables(
         for key in ("format_version", "spacing", "sample_rate")
         if key in tables and tables[key].size == 1 and tables[key].dtype.kind in "iuf"
     }
-    scene = "y" in tables and {"format_version", "spacing"} <= scalars.keys()
-    if scene and scalars["format_version"] != SCENE_VERSION:
+    has_geometry = "spacing" in scalars or "positions_wavelengths" in tables
+    scene = "y" in tables and "format_version" in scalars and has_geometry
+    if scene and scalars["format_version"] not in (1, SCENE_VERSION):
         raise InputError(
-            f"{name} has format version {scalars['format_version']}, and this release reads "
+            f"{name} has format version {scalars['format_version']}, and this release reads up to "
             f"version {SCENE_VERSION}. Upgrade bayesdoa."
         )
     key = "y" if scene and options.variable is None else _choose(name, tables, options)
@@ -68,6 +71,9 @@ def from_variables(
         ),
         spacing=stated.get("spacing"),
         spacing_unit_known=scene,
+        positions=tables["positions_wavelengths"].whole()
+        if scene and "spacing" not in scalars
+        else None,
         sample_rate=stated.get("sample_rate"),
     )
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
 
-from bayesdoa._arrays.base import Sector, centred_steering
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.angles import Sector
+from bayesdoa._arrays.base import Array, steering_at
 from bayesdoa._arrays.sectors import check_sector, grid_cells
 from bayesdoa._data.observations import Covariance
 from bayesdoa._model.likelihood import Draw, check_data, observe_integrated, product, stack, unstack
@@ -32,7 +32,7 @@ DEFAULT_COUPLING = one_part(DEFAULTS, "coupling")
 
 
 def grid_model(
-    array: ULA,
+    array: Array,
     y: Any = None,
     *,
     priors: Priors | None = None,
@@ -76,21 +76,21 @@ def grid_model(
     return draw
 
 
-def dictionary(array: ULA, sector: Sector, step: float | None, centred: bool) -> tuple[Any, Any]:
+def dictionary(array: Array, sector: Sector, step: float | None, centred: bool) -> tuple[Any, Any]:
     """Return the cells' steering vectors A, and B, their change across one cell."""
-    cells, step = grid_cells(array, sector, step)
-    steering, derivative = centred_steering(array, np.deg2rad(cells), centred)
+    cells, step, _ = grid_cells(array, sector, step)
+    steering, derivative = steering_at(array, np.deg2rad(cells), centred)
     return steering, derivative * np.deg2rad(step)
 
 
-def sample_offset(priors: Priors, cells: int) -> Array:
+def sample_offset(priors: Priors, cells: int) -> jax.Array:
     """Draw each cell's offset."""
     prior = dist.Uniform(-0.5, 0.5) if priors.offset is None else priors.offset
     return sample("offset", prior, (cells,), "cell")
 
 
 def _observe_explicit(
-    atoms: Array, power: Array, noise_variance: Array, y: Any, snapshots: int | None
+    atoms: jax.Array, power: jax.Array, noise_variance: jax.Array, y: Any, snapshots: int | None
 ) -> None:
     if isinstance(y, Covariance):
         raise InputError("The explicit model needs snapshots. Pass them, or explicit=False.")

@@ -1,7 +1,7 @@
 """Coupling that has one complex term for each lag, as a function of those terms.
 
 This is the one definition of such a matrix C, and of its derivative. The NumPyro model, the
-subspace search and calibration all call it. It is a fast path of the uniform line.
+subspace search and calibration all call it.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
-from bayesdoa._arrays.line import ULA, toeplitz, toeplitz_changes
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.lags import toeplitz, toeplitz_changes
 from bayesdoa._model.likelihood import product
 
 
@@ -27,7 +28,7 @@ class LagMatrix(NamedTuple):
         return self.equaliser[:, None] * self.core
 
 
-def lag_matrix(array: ULA, terms: Any, inverse: Any, reference: Any) -> LagMatrix:
+def lag_matrix(array: Array, terms: Any, inverse: Any, reference: Any) -> LagMatrix:
     """Return C, for NumPy or JAX terms.
 
     ``reference`` is the steering vector a₀ on which the channels were calibrated, so that the
@@ -46,7 +47,7 @@ def lag_matrix(array: ULA, terms: Any, inverse: Any, reference: Any) -> LagMatri
 
 
 def lag_changes(
-    array: ULA, at: LagMatrix, inverse: bool, reference: Any, waves: Any, lags: int
+    array: Array, at: LagMatrix, inverse: bool, reference: Any, waves: Any, lags: int
 ) -> Complex[Any, "lags waves sensors"]:
     """Return ∂(C w)/∂c_l, for each column w of ``waves`` and each of the first lags.
 

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import jax
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
 
-from bayesdoa._arrays.line import ULA
-from bayesdoa._model.coupling import COUPLING, Coupling, Toeplitz
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.measured import Measured
+from bayesdoa._model.coupling import COUPLING, Coupling, Toeplitz, Uncoupled, check_distances
 from bayesdoa._model.describe import describe
 from bayesdoa._model.gains import GAINS, Gains
 from bayesdoa._model.noise import NOISE, Noise
@@ -49,6 +50,7 @@ class Priors:
             prior is ``Cluster(prior=...)``.
         offset: Grid model only: ν, in cell widths from the centre of each cell.
         direction: Source model only: degrees, the same for all sources or one for each.
+        elevation: Source model only, where elevation is estimated: degrees, likewise.
         correlation: Source model only: for each pair of sources, the real and imaginary parts
             of Fisher's z of their partial correlation.
     """
@@ -64,6 +66,7 @@ class Priors:
     gains: Gains | str | Prior | Sequence[Gains | str] | None = None
     noise: Noise | str | Prior | Sequence[Noise | str] | None = None
     source: Source | str | Prior | Sequence[Source | str] | None = None
+    elevation: Prior | None = None
 
     def __post_init__(self) -> None:
         for name, prior in stated(self).items():
@@ -114,7 +117,7 @@ def unserved(priors: Priors, form: Form) -> list[str]:
     """Return the stated fields that a form of model has no place for."""
     if form == "source":
         return ["offset"] * (priors.offset is not None)
-    sites = [name for name in ("direction", "correlation") if name in stated(priors)]
+    sites = [name for name in ("direction", "elevation", "correlation") if name in stated(priors)]
     return sites + [slot for slot in ("noise", "source") if not is_plain(priors, slot)]
 
 
@@ -140,7 +143,7 @@ def sample_variance(
     name: str,
     shape: tuple[int, ...] = (),
     plate: str | None = None,
-) -> Array:
+) -> jax.Array:
     """Draw "noise_variance" or "source_power", from a prior on it or on its precision."""
     inverse = _VARIANCES[name]
     chosen = priors if {name, inverse} & stated(priors).keys() else defaults
@@ -150,9 +153,11 @@ def sample_variance(
     return numpyro.deterministic(name, 1 / precision)
 
 
-def sample_mixing(priors: Priors, array: ULA, default_coupling: Coupling) -> Array:
+def sample_mixing(priors: Priors, array: Array, default_coupling: Coupling) -> jax.Array:
     """Draw diag(g) C, the matrix that the gains and the coupling put on a steering vector."""
-    coupling, gains = one_part(priors, "coupling", default_coupling), one_part(priors, "gains")
+    default = Uncoupled() if isinstance(array, Measured) else default_coupling
+    coupling, gains = one_part(priors, "coupling", default), one_part(priors, "gains")
+    check_distances((coupling,), array)
     matrix = checked(coupling, coupling.sample(array), (array.sensors,) * 2)
     if not is_plain(priors, "gains"):
         matrix = checked(gains, gains.sample(array), (array.sensors,))[:, None] * matrix

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -10,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from bayesdoa._arrays.base import Array, centred_steering
-from bayesdoa._model.parts import Part, Slot
+from bayesdoa._arrays.angles import joined
+from bayesdoa._arrays.base import Array, steering_at
+from bayesdoa._model.parts import Part, Slot, checked
 from bayesdoa._model.sites import Prior, check_positive, check_prior, sample, to_complex
 from bayesdoa._util.errors import InputError, positive_number
 
@@ -22,11 +24,12 @@ class Source(Part):
     """How a source in a given direction reaches the array. Subclass it, and write `sample`."""
 
     @abstractmethod
-    def sample(self, array: Array, directions: Any) -> Any:
+    def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:
         """Draw any NumPyro sites, and return each source's response, as sensors × sources.
 
         A source made of rays that fade independently has one more axis, for the rays. Their
-        squared sizes should then add up to 1 at each sensor. ``directions`` are in degrees.
+        squared sizes should then add up to 1 at each sensor. ``directions`` are in degrees, as are
+        ``elevations``, which are passed only where they are estimated.
         """
 
 
@@ -39,14 +42,14 @@ class Point(Source):
     def __repr__(self) -> str:
         return repr(self.kind)
 
-    def sample(self, array: Array, directions: Any) -> Any:
+    def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:
         # Centred phases keep a source's direction and its correlations apart in the posterior.
-        return centred_steering(array, jnp.deg2rad(directions))[0]
+        return steering_at(array, joined(jnp.asarray(directions), elevations))[0]
 
 
 @dataclass(frozen=True)
 class Cluster(Source):
-    """Rays that are spread about the direction, as scatterers near a source make.
+    """Rays that are spread in azimuth about the direction, as scatterers near a source make.
 
     The site "spread" is each source's standard deviation in degrees. The rays' law is near to
     Gaussian: "cluster_shape" holds a sixth of its skewness, and a 24th of its excess kurtosis.
@@ -68,7 +71,7 @@ class Cluster(Source):
         if self.prior is not None and self.spread != Cluster.spread:
             raise InputError("Give Cluster either a spread or a prior.")
 
-    def sample(self, array: Array, directions: Any) -> Any:
+    def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:
         prior = dist.LogNormal(jnp.log(self.spread), 1.0) if self.prior is None else self.prior
         spread = sample("spread", prior, directions.shape, "source")
         # Gauss-Hermite quadrature. A longer array needs more rays for the same spread.
@@ -77,7 +80,9 @@ class Cluster(Source):
         # Hermite polynomials bend the rays' law without moving its mean (Cornish and Fisher).
         shape = sample("cluster_shape", dist.Normal(0.0, _SHAPE_SD), (len(directions), 2), "source")
         offsets = nodes + shape @ np.stack([nodes**2 - 1, nodes**3 - 3 * nodes])
-        rays = Point().sample(array, (directions[:, None] + spread[:, None] * offsets).ravel())
+        heights = None if elevations is None else jnp.repeat(elevations, count)
+        around = (directions[:, None] + spread[:, None] * offsets).ravel()
+        rays = Point().sample(array, around, heights)
         return rays.reshape(array.sensors, -1, count) * np.sqrt(weights / weights.sum())
 
 
@@ -93,11 +98,27 @@ class Distorted(Source):
 
     kind: ClassVar[str] = "distorted"
 
-    def sample(self, array: Array, directions: Any) -> Any:
+    def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:
         size = (len(directions), array.sensors, 2)
         errors = to_complex(sample("pattern_errors", dist.Normal(0.0, self.scale), size, "source"))
-        rays = self.shape.sample(array, directions).reshape(array.sensors, len(directions), -1)
-        return jnp.exp(errors).T[:, :, None] * rays
+        return jnp.exp(errors).T[:, :, None] * sample_rays(
+            self.shape, array, directions, elevations
+        )
+
+
+def sample_rays(shape: Source, array: Array, directions: Any, elevations: Any) -> Any:
+    """Draw the response to each source, as sensors × sources × rays."""
+    if elevations is None:
+        rays = shape.sample(array, directions)
+    elif "elevations" in inspect.signature(shape.sample).parameters:
+        rays = shape.sample(array, directions, elevations=elevations)
+    else:
+        raise InputError(
+            f"{type(shape).__name__}.sample would ignore the elevation. Give it the argument "
+            "`elevations=None`, and pass that to array.steering."
+        )
+    size = (array.sensors, len(directions))
+    return checked(shape, rays, size, (*size, None)).reshape(*size, -1)
 
 
 SOURCE = Slot(

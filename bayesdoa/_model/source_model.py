@@ -5,21 +5,23 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
 from jaxtyping import Complex
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import Sector
-from bayesdoa._arrays.line import ULA
-from bayesdoa._arrays.sectors import check_sector
+from bayesdoa._arrays.angles import Sector
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.sectors import as_searched, check_elevation, check_sector, estimated
 from bayesdoa._model.coupling import Toeplitz
+from bayesdoa._model.elevation import OnSphere
 from bayesdoa._model.likelihood import Draw, observe_integrated
 from bayesdoa._model.parts import checked
 from bayesdoa._model.priors import Priors, check_form, one_part, sample_mixing, sample_variance
 from bayesdoa._model.sites import sample, to_complex, to_pairs
+from bayesdoa._model.source import sample_rays
 from bayesdoa._util.errors import MAX_SOURCES, whole_number
 
 # Each spans many decades, so that the data decides.
@@ -30,7 +32,7 @@ DEFAULTS = Priors(
 
 
 def source_model(
-    array: ULA,
+    array: Array,
     y: Any = None,
     *,
     sources: int,
@@ -39,6 +41,7 @@ def source_model(
     misfit: Any = 1.0,
     snapshots: int | None = None,
     response: Any = None,
+    elevation: float | Sector | None = None,
 ) -> Draw:
     """A NumPyro model: each snapshot is CN(0, H P Hᴴ + σ² Q), with H = diag(g) C A.
 
@@ -54,36 +57,47 @@ def source_model(
         misfit: τ ≥ 1, which divides the log likelihood.
         snapshots: How many to generate, when there is no data.
         response: A known matrix that multiplies C, such as a calibration.
+        elevation: As in `estimate`. A range adds the site "elevation", uniform over the sky.
     """
     sources = whole_number("The number of sources", sources, 1, MAX_SOURCES)
     priors = priors or Priors()
     check_form(priors, "source")
-    draw = sample_sources(array, priors, sources, check_sector(array, sector), response)
+    sector, heights = check_sector(array, sector), check_elevation(array, elevation)
+    array = as_searched(array, heights)
+    draw = sample_sources(array, priors, sources, sector, estimated(heights), response)
     observe_integrated(draw, y, snapshots, misfit)
     return draw
 
 
-def sample_sources(array: ULA, priors: Priors, sources: int, sector: Sector, response: Any) -> Draw:
-    """Draw the sites of the source model, and put its parts together. There may be no source."""
+def sample_sources(
+    array: Array, priors: Priors, sources: int, sector: Sector, sky: Sector | None, response: Any
+) -> Draw:
+    """Draw the sites of the source model, and put its parts together. There may be no source.
+
+    ``sky`` is the range of elevations, if they are estimated.
+    """
     n = array.sensors
     if not sources:
         return Draw(jnp.zeros((n, 1), complex), _sample_noise(array, priors), jnp.eye(n) + 0j)
     direction_prior = dist.Uniform(*sector) if priors.direction is None else priors.direction
     direction = sample("direction", direction_prior, (sources,), "source")
+    elevation = None
+    if sky is not None:
+        elevation_prior = OnSphere(*sky) if priors.elevation is None else priors.elevation
+        elevation = sample("elevation", elevation_prior, (sources,), "source")
     power = sample_variance(priors, DEFAULTS, "source_power", (sources,), "source")
     root = jnp.sqrt(power)[:, None] * _sample_correlation_root(priors, sources)  # P = root rootᴴ
     noise = _sample_noise(array, priors)
     mixing = sample_mixing(priors, array, Toeplitz(lags=4))
-    shape = one_part(priors, "source")
-    rays = checked(shape, shape.sample(array, direction), (n, sources), (n, sources, None))
+    rays = sample_rays(one_part(priors, "source"), array, direction, elevation)
 
     # Where two sources are correlated, so are their matching rays.
-    waves = (rays.reshape(n, sources, -1).mT @ root).reshape(n, -1)
+    waves = (rays.mT @ root).reshape(n, -1)
     factor = mixing @ waves
     return Draw(factor if response is None else response @ factor, noise, mixing)
 
 
-def _sample_noise(array: ULA, priors: Priors) -> Array:
+def _sample_noise(array: Array, priors: Priors) -> jax.Array:
     """Draw σ² for white noise, and otherwise σ² Q."""
     variance, n = sample_variance(priors, DEFAULTS, "noise_variance"), array.sensors
     part = one_part(priors, "noise")
@@ -93,7 +107,7 @@ def _sample_noise(array: ULA, priors: Priors) -> Array:
     return variance * (jnp.diag(shares) if shares.ndim == 1 else shares) + 0j
 
 
-def _sample_correlation_root(priors: Priors, sources: int) -> Complex[Array, "sources sources"]:
+def _sample_correlation_root(priors: Priors, sources: int) -> Complex[jax.Array, "sources sources"]:
     """Draw the Cholesky factor of the correlation matrix, by way of partial correlations."""
     if sources == 1:
         return jnp.ones((1, 1), complex)
@@ -103,7 +117,7 @@ def _sample_correlation_root(priors: Priors, sources: int) -> Complex[Array, "so
     )
 
 
-def correlation_root(pairs: Array, sources: int) -> Complex[Array, "sources sources"]:
+def correlation_root(pairs: jax.Array, sources: int) -> Complex[jax.Array, "sources sources"]:
     """Return the Cholesky factor of the correlation matrix that the site "correlation" means."""
     below = np.tril_indices(sources, -1)
     size = jnp.sqrt((pairs**2).sum(axis=-1) + 1e-30)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdoa._arrays.base import CONVENTION
+from bayesdoa._arrays.base import convention
 from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._util.errors import InputError, whole_number
 from bayesdoa._util.version import __version__
@@ -114,7 +114,9 @@ def _dataset(fit: Fit, group: str, values: dict[str, Any]) -> Dataset:
     if "cell" in coordinates and target.model.form == "grid":
         coordinates["cell"] = grid_cells(target.array, target.sector, target.model.step)[0]
     if "direction" in dataset and of_sites:
-        dataset["direction"].attrs.update(units="degrees", convention=CONVENTION)
+        dataset["direction"].attrs.update(units="degrees", convention=convention(fit._searched))
+    if "elevation" in dataset and of_sites:
+        dataset["elevation"].attrs.update(units="degrees")
     dataset.attrs.update(inference_library="bayesdoa", inference_library_version=__version__)
     if group == "posterior":
         dataset.attrs.update(

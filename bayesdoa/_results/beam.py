@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.base import Array, shape_of, steering_at
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -21,8 +21,8 @@ class Beam(NamedTuple):
     response: Complexes | None  # a calibration's matrix, which multiplies each steering vector
 
     def weights(self, array: Array, angles: Floats) -> Complexes:
-        """Return w = a / aᴴa as sensors × angles, which passes a source at its own power."""
-        vectors = array.steering(angles)
+        """Return w = a / aᴴa for angles in radians, which passes a source at its own power."""
+        vectors = steering_at(array, angles)[0]
         if self.response is not None:
             vectors = self.response @ vectors
         return vectors / (np.abs(vectors) ** 2).sum(axis=0)
@@ -39,5 +39,5 @@ def beam_power(covariance: Complexes, weights: Complexes) -> Floats:
 
 def beam_angles(array: Array, sector: tuple[float, float], per_beam: int) -> Floats:
     """Return even angles across the sector, with this many to the narrowest beamwidth."""
-    count = np.deg2rad(sector[1] - sector[0]) / array.beamwidth * per_beam
+    count = np.deg2rad(sector[1] - sector[0]) / min(shape_of(array).beamwidth, 1) * per_beam
     return np.linspace(*sector, int(np.clip(count, 8 * per_beam, 4000)) + 1)

@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import gammaln, stdtrit
 
-from bayesdoa._arrays.base import CONVENTION, Sector
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.angles import Sector, is_whole_turn, nearest_turn
+from bayesdoa._arrays.base import Array, convention
+from bayesdoa._arrays.sectors import as_searched, limits
+from bayesdoa._arrays.stored import geometry_keys
 from bayesdoa._results.beam import Beam
 from bayesdoa._results.tables import fit_dataframe, fit_report
 from bayesdoa._util.errors import InputError, finite_number
@@ -48,12 +50,13 @@ class History(NamedTuple):
 class Fit:
     """Where the sources are, how sure that is, and what was learnt about the array.
 
-    Angles are in degrees and ascend. Powers and variances are in the units of the data.
+    Angles are in degrees, and the directions, which are azimuths, ascend.
+    Powers and variances are in the units of the data.
     An attribute that a method does not estimate is None.
     """
 
     method: str
-    array: ULA
+    array: Array
     sector: Sector
     snapshots: int
     directions: Floats
@@ -72,25 +75,65 @@ class Fit:
     # What was assumed beyond the plain model, in words, by topic: "noise", "dc" and so on.
     explanations: dict[str, str] = field(default_factory=dict)
     effective_snapshots: int | None = None  # how many independent ones the fit counts
+    elevations: Floats | None = None
+    elevation_sd: Floats | None = None
+    # The elevations that were searched. The ends are equal if it was given, and None means 0.
+    elevation_range: Sector | None = None
 
     # Directions follow Student's t with `direction_sd` as its scale, unless there are draws.
     _degrees_of_freedom: float = 1e6
-    _direction_draws: Floats | None = None  # draws × sources, each row ascending
+    _direction_draws: Floats | None = None  # draws × sources, in the order of `directions`
+    _elevation_draws: Floats | None = None
     # What a Bayesian method leaves for `to_arviz`.
     _posterior: Any = None
     _beam: Beam | None = None  # the data's covariance, for plots
 
     def interval(self, probability: float = 0.95) -> Floats | None:
-        """Return each source's central credible interval as (sources, 2), in degrees."""
+        """Return each source's central credible interval as (sources, 2), in degrees.
+
+        On an array that sees all round, it may run past the sector's ends, as from 178° to 181°.
+        """
+        ends = self._interval(
+            self.directions, self.direction_sd, self._direction_draws, probability
+        )
+        if ends is None or self._direction_draws is not None:
+            return ends
+        reach = np.minimum(ends[:, 1] - self.directions, 180)
+        if self.elevations is not None:  # A disc on the sphere that holds a pole has every azimuth.
+            sine = np.deg2rad(reach)
+            reach = np.where(sine < 1, np.rad2deg(np.arcsin(sine.clip(max=1))), 180)
+        ends = self.directions[:, None] + reach[:, None] * [-1, 1]
+        return np.clip(ends, *limits(self.array, self.sector))
+
+    def elevation_interval(self, probability: float = 0.95) -> Floats | None:
+        """Return the same for each source's elevation, if that was estimated."""
+        ends = self._interval(
+            self.elevations, self.elevation_sd, self._elevation_draws, probability
+        )
+        if ends is None or self.elevations is None or self.elevation_range is None:
+            return None
+        # Draws about the zenith all lie below their mean.
+        low, high = np.clip(ends, *self.elevation_range).T
+        return np.column_stack(
+            [np.minimum(low, self.elevations), np.maximum(high, self.elevations)]
+        )
+
+    def _interval(
+        self, centre: Floats | None, sd: Floats | None, draws: Floats | None, probability: float
+    ) -> Floats | None:
         if not 0 < finite_number("The probability", probability) < 1:
             raise InputError(f"The probability must be between 0 and 1, not {probability:g}.")
         tails = np.array([1 - probability, 1 + probability]) / 2
-        if self._direction_draws is not None:
-            return np.quantile(self._direction_draws, tails, axis=0).T
-        if self.direction_sd is None:
+        if draws is not None:
+            return np.quantile(draws, tails, axis=0).T
+        if centre is None or sd is None:
             return None
-        reach = self.direction_sd[:, None] * stdtrit(self._degrees_of_freedom, tails)
-        return np.clip(self.directions[:, None] + reach, -90, 90)
+        return centre[:, None] + sd[:, None] * stdtrit(self._degrees_of_freedom, tails)
+
+    @property
+    def _searched(self) -> Array:
+        """The array as the method took it."""
+        return as_searched(self.array, self.elevation_range)
 
     def density(self, angles: ArrayLike) -> Floats | None:
         """Return the expected number of sources per degree at each angle."""
@@ -101,6 +144,8 @@ class Fit:
         return sum(each, np.zeros(at.shape))
 
     def _density_of(self, source: int, at: Floats) -> Floats:
+        if is_whole_turn(self.sector):
+            at = nearest_turn(at, self.directions[source])
         if self._direction_draws is not None:
             from scipy.stats import gaussian_kde
 
@@ -113,7 +158,9 @@ class Fit:
     def plot(self, ax: Axes | None = None, *, truth: ArrayLike | None = None) -> Axes:
         """Draw the directions over the data's beam power, and return those axes.
 
-        Without ``ax``, the new figure also has a close-up of each source's posterior.
+        Without ``ax``, the new figure also has a close-up of each source's posterior. It is polar
+        for an array that sees all round, and maps the sky where elevation is estimated. ``truth``
+        may then have rows of azimuth and elevation.
         """
         from bayesdoa._results.fit_plot import plot_fit
 
@@ -172,13 +219,15 @@ class Fit:
             {
                 "format_version": JSON_VERSION,
                 "method": self.method,
-                "angle_convention": CONVENTION,
-                "sensors": self.array.sensors,
-                "spacing_wavelengths": self.array.spacing,
+                "angle_convention": convention(self._searched),
+                **geometry_keys(self.array),
                 "snapshots": self.snapshots,
                 "sector_deg": self.sector,
                 "directions_deg": self.directions,
                 "intervals_deg": self.interval(0.95),
+                "elevations_deg": self.elevations,
+                "elevation_intervals_deg": self.elevation_interval(0.95),
+                "elevation_range_deg": self.elevation_range,
                 "interval_probability": 0.95,
                 "powers": self.powers,
                 "noise_variance": self.noise_variance,
@@ -196,7 +245,8 @@ class Fit:
     def to_dataframe(self, probability: float = 0.95) -> DataFrame:
         """Return a pandas table with a row for each source. What is not estimated is NaN.
 
-        Its columns are direction_deg, sd_deg, the interval's low_deg and high_deg, and power.
+        Its columns are direction_deg, sd_deg, the interval's low_deg and high_deg, and power. Where
+        elevation is estimated, elevation_deg and its sd and interval follow.
         """
         return fit_dataframe(self, probability)
 

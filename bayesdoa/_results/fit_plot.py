@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayesdoa._arrays.angles import in_turn, is_whole_turn, nearest_turn
 from bayesdoa._results.beam import beam_angles
 from bayesdoa._results.plots import (
-    ANGLE_LABEL,
     PALETTE,
-    axes_or_new,
+    RANGE_DB,
+    angle_label,
+    below_peak,
     legend_above,
     new_figure,
     plain_text,
 )
+from bayesdoa._results.round_plots import draw_dial, draw_sky
 from bayesdoa._util.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,31 +31,47 @@ if TYPE_CHECKING:
 
 Floats = NDArray[np.float64]
 
-_RANGE_DB = 40
 _CLOSE_UPS_IN_A_ROW = 4
 _CURVE_TOP = 0.86  # the share of the axes' height below the markers
 
 
 def plot_fit(fit: Fit, ax: Axes | None, truth: ArrayLike | None) -> Axes:
-    """Draw the sector in ``ax``. Without one, make a figure that has the close-ups too."""
-    truth, count = check_truth(truth), len(fit.directions)
-    if ax is None and count and fit.direction_sd is not None:
-        rows = panel_rows(count)
-        figure = new_figure((8.0, 3.2 + 2.1 * rows))
-        grid = figure.add_gridspec(2, height_ratios=(2.6, 2.0 * rows))
-        ax = figure.add_subplot(grid[0])
-        for source, panel in enumerate(source_panels(figure, grid[1], count)):
-            _draw_close_up(fit, source, panel, truth)
+    """Draw the overview in ``ax``. Without one, make a figure that has the close-ups too."""
+    truth, count = check_truth(truth, pairs=fit.elevations is not None), len(fit.directions)
+    around = truth if truth.ndim == 1 else truth[:, 0]
+    if is_whole_turn(fit.sector):
+        around[:] = in_turn(around, fit.sector)
+    if ax is None:
+        low, high = fit.elevation_range or (0, 0)
+        is_round = is_whole_turn(fit.sector) and not low < 0 < high
+        rows, top = panel_rows(count) * (fit.direction_sd is not None), 4.6 if is_round else 2.6
+        figure = new_figure((8.0 if rows else 7.0, top + (0.6 + 2.1 * rows if rows else 1.0)))
+        grid = figure.add_gridspec(
+            1 + bool(rows), height_ratios=[top, 2.0 * rows][: 1 + bool(rows)]
+        )
+        ax = figure.add_subplot(grid[0], polar=is_round)
+        for source, panel in enumerate(source_panels(figure, grid[1], count) if rows else ()):
+            _draw_close_up(fit, source, panel, around)
         figure.sca(ax)
-    ax = axes_or_new(ax)
-    _draw_sector(fit, ax, truth)
+    is_polar = ax.name == "polar"
+    (draw_sky if fit.elevations is not None else draw_dial if is_polar else _draw_sector)(
+        fit, ax, truth
+    )
+    title = f"{plain_text(fit.method)}: {count} source{'s' * (count != 1)}"
+    # The padding leaves a line for the legend, however narrow the axes are.
+    ax.set_title(title + ("" if fit.converged else ", not converged"), loc="left", pad=20)
+    if is_polar:
+        ax.legend(loc="upper right", bbox_to_anchor=(-0.1, 1), frameon=False, fontsize="small")
+    else:
+        legend_above(ax)
     return ax
 
 
-def check_truth(truth: ArrayLike | None) -> Floats:
-    """Return the true directions that are to be marked, of which there may be none."""
+def check_truth(truth: ArrayLike | None, pairs: bool = False) -> Floats:
+    """Return the true directions to mark. ``pairs`` allows rows of azimuth and elevation."""
     try:
-        angles = np.ravel(np.asarray([] if truth is None else truth, dtype=float))
+        angles = np.array([] if truth is None else truth, dtype=float)
+        angles = angles if pairs and angles.shape[1:] == (2,) else angles.ravel()
     except (TypeError, ValueError):
         angles = np.array([np.nan])
     if not np.isfinite(angles).all():
@@ -82,7 +101,8 @@ def marginal(fit: Fit, source: int) -> tuple[Floats, Floats] | None:
 
 def frame_close_up(ax: Axes, directions: Floats, source: int, truth: Floats) -> None:
     """Label a panel of one source's density, and mark the truth that is nearest to that source."""
-    own = truth[np.abs(truth[:, None] - directions).argmin(axis=1) == source]
+    own = truth[np.abs(nearest_turn(truth[:, None] - directions, 0)).argmin(axis=1) == source]
+    own = nearest_turn(own, directions[source])
     low, high = ax.get_xlim()
     if own.size:
         nearest = own[np.abs(own - directions[source]).argmin()]
@@ -109,6 +129,8 @@ def _draw_close_up(fit: Fit, source: int, ax: Axes, truth: Floats) -> None:
         ax.fill_between(inside, np.interp(inside, *curve), color=PALETTE[0], alpha=0.25, lw=0)
     digits = int(np.clip(2 - np.floor(np.log10(max(high - low, 1e-9)) + 1), 1, 8))
     title = f"{fit.directions[source]:.{digits}f}°\n95%: {low:.{digits}f} to {high:.{digits}f}"
+    if fit.elevations is not None:
+        title = title.replace("\n", f", elevation {fit.elevations[source]:.{digits}f}°\n")
     ax.set_title(title, size="small")
     frame_close_up(ax, fit.directions, source, truth)
 
@@ -117,9 +139,9 @@ def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
     """Draw the beam power and the method's curve, each against its own peak, and the directions."""
     height, floors = ax.get_xaxis_transform(), []
     if (beam := fit._beam) is not None:
-        angles = beam_angles(fit.array, fit.sector, per_beam=24)
-        level = _below_peak(beam.power(fit.array, angles))
-        ax.fill_between(angles, -2 * _RANGE_DB, level, fc="0.88", ec="0.6", label="beam power")
+        angles = beam_angles(fit._searched, fit.sector, per_beam=24)
+        level = below_peak(beam.power(fit._searched, np.deg2rad(angles)))
+        ax.fill_between(angles, -2 * RANGE_DB, level, fc="0.88", ec="0.6", label="beam power")
         floors.append(level.min())
     if fit.spectrum is not None and fit.spectrum.values.max() > 0:
         angles, values, quantity = fit.spectrum
@@ -127,7 +149,7 @@ def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
             scaled = _CURVE_TOP * values / values.max()
             ax.plot(angles, scaled, transform=height, color=PALETTE[0], label="posterior (linear)")
         else:
-            level = _below_peak(values)
+            level = below_peak(values)
             ax.plot(angles, level, color=PALETTE[0], linewidth=1.2, label=quantity)
             floors.append(level.min())
     if fit.directions.size:
@@ -149,13 +171,4 @@ def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
         ax.set(ylim=(bottom, bottom * (1 - 1 / _CURVE_TOP)), ylabel="level (dB below its peak)")
     else:
         ax.set(yticks=[], ylabel="posterior density")
-    ax.set(xlim=fit.sector, xlabel=ANGLE_LABEL)
-    count = len(fit.directions)
-    title = f"{plain_text(fit.method)}: {count} source{'s' * (count != 1)}"
-    # The padding leaves a line for the legend, however narrow the axes are.
-    ax.set_title(title + ("" if fit.converged else ", not converged"), loc="left", pad=20)
-    legend_above(ax)
-
-
-def _below_peak(values: Floats) -> Floats:
-    return 10 * np.log10(np.maximum(values / values.max(), 10 ** (-_RANGE_DB / 10)))
+    ax.set(xlim=fit.sector, xlabel=angle_label(fit._searched))

@@ -6,10 +6,13 @@ from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.line import ULA
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike, atomic, check_writable
 from bayesdoa._util.text import printable
@@ -17,8 +20,18 @@ from bayesdoa._util.text import printable
 # Okabe and Ito's palette, which readers with colour blindness can tell apart. Wine takes the place
 # of its black, which is kept for the truth, the data and the bound.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
-ANGLE_LABEL = "direction (degrees from broadside)"
+RANGE_DB = 40
 _offscreen = ContextVar("offscreen", default=False)
+
+
+def angle_label(array: Array) -> str:
+    """Return the label of an axis of directions."""
+    return "direction (degrees from broadside)" if isinstance(array, ULA) else "azimuth (degrees)"
+
+
+def below_peak(values: Any) -> Any:
+    """Return powers in decibels below their peak, down to `RANGE_DB`."""
+    return 10 * np.log10(np.maximum(values / values.max(), 10 ** (-RANGE_DB / 10)))
 
 
 def new_figure(size: tuple[float, float]) -> Figure:

@@ -13,6 +13,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import is_whole_turn, joined
+from bayesdoa._arrays.base import shape_of
+from bayesdoa._arrays.sectors import limits
 from bayesdoa._results.beam import beam_angles, beam_power
 from bayesdoa._results.tables import Report
 from bayesdoa._util.errors import InputError, whole_number
@@ -135,11 +138,24 @@ def predictive_check(fit: Fit, replicates: int, seed: int) -> PredictiveCheck:
     beam, snapshots = fit._beam, fit._posterior.data.snapshots
     data = fit._posterior.target.data.matrix  # the covariance as the model saw it
     # A source outside the searched sector is one of the things to be found.
-    low, high = fit.array.field_of_view
-    angles = beam_angles(
-        fit.array, (min(low, fit.sector[0]), max(high, fit.sector[1])), per_beam=10
+    low, high = shape_of(fit._searched).field_of_view
+    if is_whole_turn((low, high)):
+        low, high = fit.sector[0], fit.sector[0] + 360
+    elif fit.sector[0] >= high or fit.sector[1] <= low:  # the far side of a line
+        low, high = limits(fit.array, fit.sector)
+    angles = beam_angles(fit._searched, (min(low, fit.sector[0]), max(high, fit.sector[1])), 10)
+    # With elevation, the beam turns at that of the strongest source.
+    level = None
+    if fit.elevations is not None:
+        level = (
+            fit.elevations[np.argmax(0 if fit.powers is None else fit.powers)]
+            if fit.elevations.size
+            else 0.0
+        )
+    weights, rank = (
+        beam.weights(fit._searched, joined(angles, level)),
+        min(snapshots, fit.array.sensors),
     )
-    weights, rank = beam.weights(fit.array, angles), min(snapshots, fit.array.sensors)
     floor = _FLOOR * np.eye(fit.array.sensors)
 
     def curves(covariance: Complexes) -> Floats:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from bayesdoa._results.plots import ANGLE_LABEL, PALETTE, legend_above, new_figure, plain_text
+from bayesdoa._results.plots import PALETTE, legend_above, new_figure, plain_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,7 +54,7 @@ def _draw_beam(ax: Axes, curve: Curve, relative: bool) -> None:
     observed, low, high = _levels(curve, relative)
     ax.fill_between(curve.at, low, high, **_BAND)
     ax.plot(curve.at, observed, "k", linewidth=1.2, label="observed")
-    ax.set(xlabel=ANGLE_LABEL, ylabel="beam power (dB)", xlim=curve.at[[0, -1]])
+    ax.set(xlabel="direction (degrees)", ylabel="beam power (dB)", xlim=curve.at[[0, -1]])
 
 
 def _levels(curve: Curve, relative: bool) -> Floats:

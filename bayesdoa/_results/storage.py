@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesdoa._arrays.base import CONVENTION
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.base import convention
+from bayesdoa._arrays.stored import array_from_json, array_to_json
 from bayesdoa._results.beam import Beam
 from bayesdoa._results.fit import Fit, History, Spectrum
 from bayesdoa._util.errors import InputError
@@ -53,7 +53,7 @@ def save_fit(
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "bayesdoa_version": __version__,
-        "angle_convention": CONVENTION,
+        "angle_convention": convention(fit._searched),
     }
     write_netcdf(tree, path)
 
@@ -91,6 +91,9 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
         "directions": (("source",), fit.directions),
         "direction_sd": (("source",), fit.direction_sd),
         "direction_draws": (("sample", "source"), fit._direction_draws),
+        "elevations": (("source",), fit.elevations),
+        "elevation_sd": (("source",), fit.elevation_sd),
+        "elevation_draws": (("sample", "source"), fit._elevation_draws),
         "powers": (("source",), fit.powers),
         "spectrum_angles": (("angle",), angles),
         "spectrum_values": (("angle",), values),
@@ -103,8 +106,7 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
             arrays[f"{name}_real"] = (("row", "column"), matrix.real)
             arrays[f"{name}_imag"] = (("row", "column"), matrix.imag)
     summary = {name: getattr(fit, name) for name in _SUMMARY} | {
-        "sensors": fit.array.sensors,
-        "spacing_wavelengths": fit.array.spacing,
+        "elevation_range_deg": fit.elevation_range,
         "sector_deg": fit.sector,
         "spectrum_quantity": quantity,
         "mean_power": scale,
@@ -112,7 +114,10 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
     }
     return xr.Dataset(
         {name: pair for name, pair in arrays.items() if pair[1] is not None},
-        attrs={"summary": json.dumps(summary, default=lambda value: value.tolist())},
+        attrs={
+            "array": json.dumps(array_to_json(fit.array)),
+            "summary": json.dumps(summary, default=lambda value: value.tolist()),
+        },
     )
 
 
@@ -134,10 +139,14 @@ def _as_fit(stored: xr.Dataset, posterior: xr.DataTree | None) -> Fit:
     low, high = summary["sector_deg"]
     return Fit(
         **{name: summary[name] for name in _SUMMARY},
-        array=ULA(summary["sensors"], summary["spacing_wavelengths"]),
+        array=array_from_json(json.loads(stored.attrs.get("array", stored.attrs["summary"]))),
         sector=(low, high),
         directions=arrays["directions"],
         direction_sd=arrays.get("direction_sd"),
+        elevations=arrays.get("elevations"),
+        elevation_sd=arrays.get("elevation_sd"),
+        elevation_range=tuple(ends) if (ends := summary.get("elevation_range_deg")) else None,
+        _elevation_draws=arrays.get("elevation_draws"),
         powers=arrays.get("powers"),
         spectrum=spectrum,
         coupling=coupling,

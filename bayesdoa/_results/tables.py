@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import CONVENTION
+from bayesdoa._arrays.base import convention
 from bayesdoa._util.text import aligned, printable
 
 if TYPE_CHECKING:
@@ -71,9 +71,15 @@ def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
         columns["truth (°)"] = [f"{angle:.3f}" for angle in truth]
     if (interval := fit.interval(0.95)) is not None:
         columns["95% interval (°)"] = [f"{low:.3f} to {high:.3f}" for low, high in interval]
+    if fit.elevations is not None:
+        columns["elevation (°)"] = [f"{angle:.3f}" for angle in fit.elevations]
+    if (interval := fit.elevation_interval(0.95)) is not None:
+        columns["its 95% interval (°)"] = [f"{low:.3f} to {high:.3f}" for low, high in interval]
     if fit.powers is not None:
         columns["power"] = [f"{power:.3g}" for power in fit.powers]
     facts = []
+    if fit.elevations is None and fit.elevation_range is not None:
+        facts.append(f"elevation given as {fit.elevation_range[0]:g}°")
     if fit.noise_variance is not None:
         facts.append(f"noise variance {fit.noise_variance:.3g}")
     if fit.coupling_kind is not None:
@@ -84,7 +90,7 @@ def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
         facts.append(f"misfit {fit.misfit:.2f}")
     notes = [", ".join(facts)] * bool(facts)
     notes += [f"{topic}: {text}" for topic, text in fit.explanations.items()]
-    return Report(title, [columns] * bool(count), [*notes, f"angles: {CONVENTION}"])
+    return Report(title, [columns] * bool(count), [*notes, f"angles: {convention(fit._searched)}"])
 
 
 def fit_dataframe(fit: Fit, probability: float) -> DataFrame:
@@ -100,6 +106,11 @@ def fit_dataframe(fit: Fit, probability: float) -> DataFrame:
         "high_deg": high,
         "power": fit.powers,
     }
+    if fit.elevations is not None:
+        interval = fit.elevation_interval(probability)
+        low, high = (None, None) if interval is None else interval.T
+        columns |= {"elevation_deg": fit.elevations, "elevation_sd_deg": fit.elevation_sd}
+        columns |= {"elevation_low_deg": low, "elevation_high_deg": high}
     unknown = np.full(len(fit.directions), np.nan)
     filled = {name: unknown if values is None else values for name, values in columns.items()}
     return DataFrame(filled).rename_axis("source")

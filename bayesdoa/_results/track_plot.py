@@ -6,8 +6,9 @@ from typing import Protocol
 import numpy as np
 from matplotlib.axes import Axes
 
+from bayesdoa._arrays.angles import is_whole_turn
 from bayesdoa._results.fit import Fit
-from bayesdoa._results.plots import ANGLE_LABEL, PALETTE, axes_or_new, legend_above, new_figure
+from bayesdoa._results.plots import PALETTE, angle_label, axes_or_new, legend_above, new_figure
 
 _RANK_COLOURS = (PALETTE[0], *PALETTE[2:])
 
@@ -30,13 +31,14 @@ def plot_track(frames: Iterable[PlottedFrame], ax: Axes | None = None) -> Axes:
 
     Intervals are often narrower than a dot. So without ``ax``, a second panel shows their widths.
     """
-    rows, failed, timed = [], [], True
+    rows, failed, timed, last = [], [], True, None
     for frame in frames:
         timed = frame.time is not None
         when = frame.index if frame.time is None else frame.time
         if frame.fit is None:
             failed.append(when)
             continue
+        last = frame.fit
         directions, interval = frame.fit.directions, frame.fit.interval()
         ends = np.column_stack([directions] * 2) if interval is None else interval
         rows += [(when, rank, angle, *ends[rank]) for rank, angle in enumerate(directions)]
@@ -66,6 +68,8 @@ def plot_track(frames: Iterable[PlottedFrame], ax: Axes | None = None) -> Axes:
         ax.plot(
             failed, [0.02] * len(failed), "x", color=PALETTE[1], transform=edge, label="bad frame"
         )
-    ax.set_ylabel(ANGLE_LABEL)
+    ax.set_ylabel("direction (degrees)" if last is None else angle_label(last._searched))
+    if last is not None and is_whole_turn(last.sector) and angle.size and np.ptp(angle) > 180:
+        ax.set(ylim=last.sector, yticks=np.linspace(*last.sector, 9))
     legend_above(ax)
     return ax

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesdoa._arrays.base import CONVENTION
+from bayesdoa._arrays.base import Array, convention
 from bayesdoa._arrays.calibration import Calibration
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.sectors import check_elevation, estimated
 from bayesdoa._data.constant import DC
-from bayesdoa._estimate.estimate import estimate
+from bayesdoa._estimate.estimate import estimate, resolve_array
+from bayesdoa._estimate.seam import counted_like
 from bayesdoa._inference.dfsmc.method import DFSMC
 from bayesdoa._inference.sampling.nuts import NUTS
 from bayesdoa._inference.sampling.svi import SVI
@@ -83,7 +84,7 @@ class Comparison:
         return strict_json(
             {
                 "format_version": JSON_VERSION,
-                "angle_convention": CONVENTION,
+                "angle_convention": convention(self.fits["nuts"]._searched),
                 "model": form_name(self.model),
                 "methods": methods,
             }
@@ -127,7 +128,8 @@ class Comparison:
         rows = [self._row(name, source) for name in self.fits for source in range(count)]
         tables = [{title: [row[title] for row in rows] for title in rows[0]}]
         assumed = self.fits["nuts"].explanations.items()
-        notes = [*(f"{topic}: {text}" for topic, text in assumed), f"angles: {CONVENTION}"]
+        angles = convention(self.fits["nuts"]._searched)
+        notes = [*(f"{topic}: {text}" for topic, text in assumed), f"angles: {angles}"]
         if len(others := brief(self._summary)):
             tables.append(side_by_side(others))
             notes.insert(0, "The second table has mean ± sd, and the distance from NUTS in its sd.")
@@ -160,7 +162,7 @@ class Comparison:
 
 def compare(
     y: Any,
-    array: ULA | None = None,
+    array: Array | None = None,
     *,
     sources: int | None = None,
     sector: tuple[float, float] | None = None,
@@ -172,20 +174,22 @@ def compare(
     seed: int = 0,
     progress: bool | None = None,
     dc: DC = "auto",
+    elevation: float | tuple[float, float] | None = None,
 ) -> Comparison:
     """Run a point fit, SVI and NUTS on one model. Other arguments are those of `estimate`.
 
     Args:
         model: The default is the paper's grid model, with dfsmc's default priors. The point fit
             is dfsmc there, and refined on the source model. Bare priors go with the grid, if they
-            suit it.
+            suit it. Where elevation is estimated, the source model is the default.
         dfsmc, svi, nuts: Settings for those methods.
     """
     for name, settings, kind in (("dfsmc", dfsmc, DFSMC), ("svi", svi, SVI), ("nuts", nuts, NUTS)):
         if settings is not None and not isinstance(settings, kind):
             raise InputError(f"{name} must be bd.{kind.__name__}(...), not {settings!r}.")
     chosen = Model() if model is None else resolve_model(model)
-    suits_grid = not unserved(chosen.priors, "grid")
+    has_sky = estimated(check_elevation(resolve_array(y, array), elevation)) is not None
+    suits_grid = not (has_sky or unserved(chosen.priors, "grid"))
     chosen = model_for("compare", chosen, ("grid", "source") if suits_grid else ("source",))
     if dfsmc is not None and chosen.form != "grid":
         raise InputError(
@@ -198,6 +202,7 @@ def compare(
         "seed": seed,
         "progress": progress,
         "dc": dc,
+        "elevation": elevation,
     }
 
     def run(method: Any, model: Model, sources: int | None) -> tuple[Fit, float]:
@@ -216,6 +221,7 @@ def compare(
         first, more = run("refined", chosen, sources)
         seconds += more
     runs = [(first, seconds), *(run(m, chosen, sources) for m in (svi or SVI(), nuts or NUTS()))]
+    runs = [(counted_like(fit, runs[-1][0]), took) for fit, took in runs]
     return Comparison(
         chosen, {fit.method: fit for fit, _ in runs}, {fit.method: took for fit, took in runs}
     )

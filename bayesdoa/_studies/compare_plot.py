@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bayesdoa._arrays.angles import nearest_turn
 from bayesdoa._results.fit_plot import (
     check_truth,
     frame_close_up,
@@ -73,8 +74,8 @@ def plot_directions(title: str, fits: dict[str, Fit], ax: Axes, truth: ArrayLike
             ax.fill_between(x, row, height, color=colour, alpha=0.15, linewidth=0)
         ax.text(0.01, row + 0.7, f"source at {centre:.3f}°", transform=ax.get_yaxis_transform())
     if truth.size:
-        rows = np.abs(truth[:, None] - centres).argmin(axis=1)
-        ax.vlines(truth - centres[rows], rows, rows + 0.9, "k", ":", label="truth")
+        rows = np.abs(nearest_turn(truth[:, None] - centres, 0)).argmin(axis=1)
+        ax.vlines(nearest_turn(truth - centres[rows], 0), rows, rows + 0.9, "k", ":", label="truth")
     ax.set(xlabel="direction minus the mean of NUTS (degrees)", ylabel="density, scaled", yticks=[])
     ax.set_title(plain_text(title), loc="left")
     legend_above(ax)

@@ -62,14 +62,17 @@ def complex_normal(rng: np.random.Generator, *shape: int) -> Complexes:
 
 
 def arrive(
-    respond: Callable[[Any], Complexes],
+    respond: Callable[[Any, Any], Complexes],
     angles: Any,
     waves: Complexes,
     faults: dict[str, float],
     rng: np.random.Generator,
 ) -> Complexes:
-    """Return the signal at the channels. ``respond`` gives the array's response to angles."""
-    vectors, (count, snapshots) = respond(angles), waves.shape
+    """Return the signal at the channels.
+
+    ``respond`` gives the array's response to azimuths, at the elevations of the sources it indexes.
+    """
+    vectors, (count, snapshots) = respond(angles, slice(None)), waves.shape
     errors = np.ones(vectors.shape, complex)
     if "pattern_errors" in faults:
         errors += faults["pattern_errors"] * complex_normal(rng, *vectors.shape)
@@ -79,7 +82,7 @@ def arrive(
         for k in range(count):  # The rays fade independently, about the source's own power.
             offsets = rng.standard_normal(_RAYS)
             rays = errors[:, [k]] * respond(
-                angles[k] + faults["scattered"] * (offsets - offsets.mean())
+                angles[k] + faults["scattered"] * (offsets - offsets.mean()), k
             )
             size = np.sqrt(np.mean(np.abs(waves[k]) ** 2) / _RAYS)
             clean += size * rays @ complex_normal(rng, _RAYS, snapshots)

@@ -16,7 +16,7 @@ from bayesdoa._estimate.estimate import estimate
 from bayesdoa._inference.dfsmc.method import DFSMC
 from bayesdoa._inference.refined.method import Refined
 from bayesdoa._results.fit import Fit
-from bayesdoa._results.plots import ANGLE_LABEL, PALETTE, axes_or_new, save_drawing
+from bayesdoa._results.plots import PALETTE, axes_or_new, save_drawing
 from bayesdoa._studies.simulate import PAPER_DIRECTIONS, paper_scene
 from bayesdoa._studies.sweeps.plan import make_plan
 from bayesdoa._studies.sweeps.plot import plot_sweep
@@ -156,7 +156,11 @@ def plot_spectra(fits: dict[str, Fit], ax: Axes) -> Axes:
             level = 10 * np.log10(np.maximum(values / values.max(), 1e-6))
             ax.plot(angles, level, color=color, linewidth=1, label=label)
     ax.vlines(PAPER_DIRECTIONS, -60, 3, color="0.2", linestyles=":", label="truth")
-    ax.set(xlabel=ANGLE_LABEL, ylabel="spectrum (dB below its peak)", ylim=(-60, 3))
+    ax.set(
+        xlabel="direction (degrees from broadside)",
+        ylabel="spectrum (dB below its peak)",
+        ylim=(-60, 3),
+    )
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
     return ax
 

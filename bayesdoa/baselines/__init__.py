@@ -1,6 +1,7 @@
 """Settings of the classical methods. Pass one as ``method=``, or use its name for the defaults."""
 
 from bayesdoa.baselines._algebraic import ESPRIT, RootMUSIC
+from bayesdoa.baselines._coarray import CoarrayMUSIC
 from bayesdoa.baselines._sparse import CSSBL, OGSBI
 from bayesdoa.baselines._spectral import MUSIC, RARE, Bartlett, Capon, SmoothedMUSIC
 
@@ -12,6 +13,7 @@ __all__ = [
     "RARE",
     "Bartlett",
     "Capon",
+    "CoarrayMUSIC",
     "RootMUSIC",
     "SmoothedMUSIC",
 ]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdoa._arrays.line import nearest_alias
+from bayesdoa._arrays.line import ULA, nearest_alias
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._inference.problem import Problem
 from bayesdoa.baselines._base import Baseline, Complexes, Floats
@@ -19,6 +19,7 @@ class RootMUSIC(Baseline):
 
     name: ClassVar[str] = "root-music"
     _needs_full_rank: ClassVar[bool] = True
+    _needs_uniform_line: ClassVar[bool] = True
 
     def _locate(self, problem: Problem, eigen: Eigen, sources: int) -> dict[str, Any]:
         noise, n = eigen.vectors[:, sources:], problem.array.sensors
@@ -46,6 +47,7 @@ class ESPRIT(Baseline):
 
     name: ClassVar[str] = "esprit"
     _needs_full_rank: ClassVar[bool] = True
+    _needs_uniform_line: ClassVar[bool] = True
 
     def _locate(self, problem: Problem, eigen: Eigen, sources: int) -> dict[str, Any]:
         signal = problem.before_response(eigen.vectors[:, :sources])
@@ -57,10 +59,11 @@ class ESPRIT(Baseline):
 
 
 def _sines(problem: Problem, rotations: Complexes) -> Floats:
+    assert isinstance(problem.array, ULA)
     sines = np.angle(rotations) / (2 * np.pi * problem.array.spacing)
     return nearest_alias(problem.array, sines, problem.sector)
 
 
 def _fields(sines: Floats, eigen: Eigen, sources: int) -> dict[str, Any]:
     directions = np.rad2deg(np.arcsin(sines))
-    return {"directions": directions, "noise_variance": eigen.mean_noise(sources)}
+    return {"directions": np.sort(directions), "noise_variance": eigen.mean_noise(sources)}

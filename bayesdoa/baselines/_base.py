@@ -23,7 +23,7 @@ class Baseline(Method):
 
     @abstractmethod
     def _locate(self, problem: Problem, eigen: Eigen, sources: int) -> dict[str, Any]:
-        """Return "directions", in degrees, and any other fields of the `Fit`."""
+        """Return "directions", in ascending degrees, and any other fields of the `Fit`."""
 
     def _run(self, problem: Problem) -> Fit:
         eigen, sources, warnings = problem.data.eigen, problem.sources, []
@@ -39,7 +39,7 @@ class Baseline(Method):
                 f"has {eigen.rank} for {sources}. Use refined or smoothed-music, or ask for fewer."
             )
         fields = self._locate(problem, eigen, sources)
-        directions = np.sort(fields.pop("directions"))
+        directions = fields.pop("directions")
         warnings += fields.pop("warnings", [])
         if len(directions) < sources:
             fields["converged"] = False

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from bayesdoa._data.observations import Covariance
 from bayesdoa._inference.dfsmc import sbl
-from bayesdoa._inference.dfsmc.atoms import Atoms
+from bayesdoa._inference.dfsmc.atoms import Atoms, atoms_of
 from bayesdoa._inference.problem import Problem
 from bayesdoa._util.precision import double_precision
 
@@ -37,7 +37,7 @@ class Run(NamedTuple):
 @double_precision
 def learn(problem: Problem, settings: _Sparse, moving: int) -> Run:
     """Run to convergence. The ``moving`` strongest cells have offsets."""
-    atoms = Atoms.of(problem.array, problem.sector, settings.step)
+    atoms = atoms_of(problem.array, problem.sector, settings.step)
     data = Covariance(problem.data.covariance, float(problem.data.snapshots))
     return jax.device_get(_loop(atoms, problem.response, data, settings, moving))
 

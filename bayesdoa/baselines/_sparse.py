@@ -23,6 +23,7 @@ class _Sparse(Baseline):
     history: bool = False
 
     _off_grid: ClassVar[bool]
+    _outnumbers_sensors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("iterations", self.iterations, 1, 10**5)
@@ -32,11 +33,11 @@ class _Sparse(Baseline):
         from bayesdoa._inference.density.cells import read_directions
         from bayesdoa.baselines._learning import learn
 
-        cells, step = grid_cells(problem.array, problem.sector, self.step)
+        cells, step, _ = grid = grid_cells(problem.array, problem.sector, self.step)
         count = min(sources, len(cells))
 
         def read(power: Floats, offset: Floats) -> tuple[Floats, Floats]:
-            directions, powers = read_directions(cells, step, power, offset, count)
+            directions, powers = read_directions(grid, power, offset, count)
             if self._off_grid:
                 return directions, powers
             return cells[np.abs(cells - directions[:, None]).argmin(axis=1)], powers

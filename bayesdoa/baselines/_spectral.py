@@ -9,8 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdoa._arrays.line import ULA, toeplitz_changes
-from bayesdoa._arrays.peaks import energy, highest_peaks
+from bayesdoa._arrays.angles import as_sites, in_order, is_whole_turn
+from bayesdoa._arrays.base import shape_of, steering_at
+from bayesdoa._arrays.lags import toeplitz_changes
+from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.peaks import energy
+from bayesdoa._arrays.scan import Scan, along, distinct, scan, summits
 from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._inference.problem import Problem
@@ -24,17 +28,20 @@ from bayesdoa._util.errors import (
 )
 from bayesdoa.baselines._base import Baseline, Complexes, Floats
 
-Curve = Callable[[Floats], Floats]
+Curve = Callable[[Floats], Floats]  # of angles in radians
 
-_TINY = 1e-24
+TINY = 1e-24
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Scan(Baseline):
+class SpectrumScan(Baseline):
+    """A method that takes the highest peaks of a curve."""
+
     step: float | None = None
 
     _quantity: ClassVar[str] = "pseudo-spectrum"
     _points_per_beam: ClassVar[int] = 60
+    _estimates_elevation: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.step is not None:
@@ -44,33 +51,45 @@ class _Scan(Baseline):
     def _curve(self, problem: Problem, eigen: Eigen, sources: int) -> Curve: ...
 
     def _locate(self, problem: Problem, eigen: Eigen, sources: int) -> dict[str, Any]:
-        (low, high), curve = problem.sector, self._curve(problem, eigen, sources)
-        if self.step is None:
-            beams = np.deg2rad(high - low) / problem.array.beamwidth
-            points = int(np.clip(self._points_per_beam * beams, 200, MAX_CELLS))
-            angles = np.linspace(low, high, points)
-        else:
-            angles = grid_cells(problem.array, problem.sector, self.step)[0]
+        points, curve = self._points(problem), self._curve(problem, eigen, sources)
+        angles = points.angles
         values = np.concatenate([curve(p) for p in np.array_split(angles, 1 + len(angles) // 2048)])
         # A sharp peak can fall between two points, so spare ones are refined before the choice.
-        peaks = angles[highest_peaks(values, sources if self.step else 2 * sources)]
-        if self.step is None and peaks.size:
-            for reach in (angles[1] - angles[0]) / 5.0 ** np.arange(6):
-                near = np.clip(peaks[:, None] + reach * np.linspace(-1, 1, 11), low, high)
-                heights = curve(near.ravel()).reshape(near.shape)
-                peaks = near[np.arange(len(near)), heights.argmax(axis=1)]
-            chosen = np.argsort(-heights.max(axis=1))[:sources]
-            peaks, order = peaks[chosen], np.argsort(np.append(angles, peaks[chosen]))
-            angles = np.append(angles, peaks)[order]
-            values = np.append(values, heights.max(axis=1)[chosen])[order]
-        fields = {"directions": peaks, "spectrum": Spectrum(angles, values, self._quantity)}
+        peaks = points.peaks(values, sources if self.step else 2 * sources)
+        if self.step is None:
+            peaks, heights = summits(curve, peaks, points.step, problem.sector, problem.sky)
+            peaks = distinct(problem.array, peaks[np.argsort(-heights)], 0.01)[:sources]
+        peaks = in_order(peaks)
+        sites = as_sites(peaks)
+        fields: dict[str, Any] = {
+            "directions": sites["direction"],
+            "elevations": sites.get("elevation"),
+        }
+        if problem.sky is None:
+            angles, index = np.unique(np.append(angles, peaks), return_index=True)
+            values = np.append(values, curve(peaks))[index]
+            fields["spectrum"] = Spectrum(np.rad2deg(angles), values, self._quantity)
         if self._quantity == "power":
-            return fields | {"powers": curve(np.sort(peaks))}
-        return fields | {"noise_variance": eigen.mean_noise(sources)}
+            return fields | {"powers": curve(peaks)}
+        return fields | {"noise_variance": eigen.mean_noise(min(sources, len(eigen.values) - 1))}
+
+    def _points(self, problem: Problem) -> Scan:
+        array, (low, high) = problem.array, problem.sector
+        if problem.sky is not None:
+            if self.step is not None:
+                raise InputError("A step is for a scan in azimuth alone. Leave it out.")
+            return scan(array, problem.sector, problem.sky, per_beam=24)
+        if self.step is None:
+            beams = np.deg2rad(high - low) / min(shape_of(array).beamwidth, 1)
+            count = int(np.clip(self._points_per_beam * beams, 200, MAX_CELLS))
+            degrees = np.linspace(low, high, count, endpoint=not is_whole_turn(problem.sector))
+        else:
+            degrees = grid_cells(array, problem.sector, self.step).cells
+        return along(array, np.deg2rad(degrees), problem.sector)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bartlett(_Scan):
+class Bartlett(SpectrumScan):
     """The delay-and-sum beamformer, aᴴRa / ‖a‖⁴. ``step`` is as in `MUSIC`."""
 
     name: ClassVar[str] = "bartlett"
@@ -82,7 +101,7 @@ class Bartlett(_Scan):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Capon(_Scan):
+class Capon(SpectrumScan):
     """The minimum-variance beamformer, 1 / aᴴ(R + δI)⁻¹a (Capon 1969).
 
     Args:
@@ -110,7 +129,7 @@ class Capon(_Scan):
 
 
 @dataclass(frozen=True, kw_only=True)
-class MUSIC(_Scan):
+class MUSIC(SpectrumScan):
     """The peaks of ‖a‖² / ‖Eₙᴴa‖² (Schmidt 1986).
 
     Args:
@@ -122,11 +141,11 @@ class MUSIC(_Scan):
 
     def _curve(self, problem: Problem, eigen: Eigen, sources: int) -> Curve:
         seen = _projection(problem, eigen.vectors[:, sources:])
-        return lambda angles: (parts := seen(angles))[1] / (parts[0] + _TINY)
+        return lambda angles: (parts := seen(angles))[1] / (parts[0] + TINY)
 
 
 @dataclass(frozen=True, kw_only=True)
-class SmoothedMUSIC(_Scan):
+class SmoothedMUSIC(SpectrumScan):
     """MUSIC after forward-backward smoothing, for coherent sources (Pillai and Kwon 1989).
 
     Args:
@@ -137,6 +156,7 @@ class SmoothedMUSIC(_Scan):
     subarray: int | None = None
 
     name: ClassVar[str] = "smoothed-music"
+    _needs_uniform_line: ClassVar[bool] = True
 
     def _curve(self, problem: Problem, eigen: Eigen, sources: int) -> Curve:
         n = problem.array.sensors
@@ -149,12 +169,13 @@ class SmoothedMUSIC(_Scan):
         signal = (vectors * excess) @ vectors.conj().T
         forward = np.sum([signal[i : i + length, i : i + length] for i in range(n - length + 1)], 0)
         noise = np.linalg.eigh(forward + forward[::-1, ::-1].conj())[1][:, : length - sources]
+        assert isinstance(problem.array, ULA)
         part = ULA(length, problem.array.spacing)
-        return lambda at: length / (energy(noise.conj().T @ part.steering(at)) + _TINY)
+        return lambda at: length / (energy(noise.conj().T @ steering_at(part, at)[0]) + TINY)
 
 
 @dataclass(frozen=True, kw_only=True)
-class RARE(_Scan):
+class RARE(SpectrumScan):
     """Rank reduction, which allows for Toeplitz coupling: the peaks of 1/λ_min(QᴴEₙEₙᴴQ).
 
     Here C a(θ) = Q(θ) c, and Q is made orthonormal.
@@ -167,6 +188,7 @@ class RARE(_Scan):
     lags: int | None = None
 
     name: ClassVar[str] = "rare"
+    _needs_uniform_line: ClassVar[bool] = True
     _needs_full_rank: ClassVar[bool] = True
     _points_per_beam: ClassVar[int] = 20
 
@@ -182,7 +204,7 @@ class RARE(_Scan):
         signal = eigen.vectors[:, : max(sources, 1)].conj().T
 
         def curve(angles: Floats) -> Floats:
-            steering = array.steering(angles)
+            steering = steering_at(array, angles)[0]
             columns = np.concatenate([steering[None], toeplitz_changes(array, steering, lags)]).T
             columns = problem.through_response(columns)
             inside = signal @ np.linalg.qr(columns)[0]
@@ -196,7 +218,7 @@ def _projection(problem: Problem, onto: Complexes) -> Callable[[Floats], tuple[F
     """Return a function that gives ‖ontoᴴ a‖² and ‖a‖², for the array's response a."""
 
     def seen(angles: Floats) -> tuple[Floats, Floats]:
-        vectors = problem.through_response(problem.array.steering(angles))
+        vectors = problem.responses(angles)
         return energy(onto.conj().T @ vectors), energy(vectors)
 
     return seen

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import bayesdoa as bd
-from bayesdoa._arrays.base import centred_steering
-from bayesdoa._arrays.line import toeplitz, toeplitz_changes
+from bayesdoa._arrays.base import steering_at
+from bayesdoa._arrays.lags import toeplitz, toeplitz_changes
 from bayesdoa._arrays.sectors import check_sector, grid_cells
 
 arrays = st.builds(bd.ULA, st.integers(2, 40), st.floats(0.05, 3.0))
@@ -20,21 +20,19 @@ def test_the_phase_convention():
 @given(arrays, st.floats(-89, 89))
 def test_the_derivative_matches_a_difference(array, angle):
     at = np.deg2rad([angle])
-    change = (centred_steering(array, at + 1e-7)[0] - centred_steering(array, at - 1e-7)[0]) / 2e-7
-    assert_allclose(centred_steering(array, at)[1], change, atol=1e-4)
+    change = (steering_at(array, at + 1e-7)[0] - steering_at(array, at - 1e-7)[0]) / 2e-7
+    assert_allclose(steering_at(array, at)[1], change, atol=1e-4)
 
 
-@given(arrays, st.floats(-90, 90))
-def test_aliases_share_a_steering_vector_and_lie_outside_the_default_sector(array, angle):
-    low, high = check_sector(array)
-    for alias in array.aliases(angle):
-        assert_allclose(array.steering(alias), array.steering(angle), atol=1e-6)
-        assert not (low + 1e-6 < angle < high - 1e-6 and low + 1e-6 < alias < high - 1e-6)
+@given(arrays, st.floats(-1, 1), st.floats(-1, 1))
+def test_no_two_directions_in_the_default_sector_are_aliases(array, first, second):
+    sines = np.sin(np.deg2rad(check_sector(array)[1] * np.array([first, second])))
+    assert array.spacing * np.ptp(sines) <= 1 + 1e-9
 
 
 @given(arrays, st.floats(-90, 80), st.floats(0.5, 10))
 def test_the_grid_covers_its_sector(array, low, width):
-    cells, step = grid_cells(array, (low, low + width))
+    cells, step, _ = grid_cells(array, (low, low + width))
     assert cells[0] - step / 2 <= low + 1e-9 or cells[0] - step < -90
     assert cells[-1] + step / 2 >= low + width - 1e-9 or cells[-1] + step > 90
 

@@ -12,6 +12,7 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.util import log_density
 
 import bayesdoa as bd
+from bayesdoa._arrays.sectors import Grid
 from bayesdoa._estimate.estimate import pose
 from bayesdoa._inference.density.cells import read_directions
 from bayesdoa._inference.density.target import make_target
@@ -279,21 +280,21 @@ def test_a_source_that_presses_on_an_edge_moves_to_the_next_cell(x64):
 def test_neighbouring_cells_are_read_as_one_source():
     power = np.array([0, 3.0, 1.0, 0, 0, 0.5, 0]) + 1e-12
     offset = np.array([0, 0.5, -0.25, 0, 0, 0.1, 0])
-    directions, powers = read_directions(2.0 * np.arange(7), 2.0, power, offset, 2)
+    directions, powers = read_directions(Grid(2.0 * np.arange(7), 2.0, (-90, 90)), power, offset, 2)
     assert_allclose(directions, [(3 * 3.0 + 3.5) / 4, 10.2])
     assert_allclose(powers, [4.0, 0.5])
 
 
 def test_a_split_peak_does_not_displace_a_weaker_source():
     cells, power = np.arange(9.0), np.array([0, 3.0, 1.0, 2.0, 0, 0, 0, 1.5, 0]) + 1e-12
-    assert_allclose(read_directions(cells, 1.0, power, 0 * power, 2)[0], [11 / 6, 7])
+    assert_allclose(read_directions(Grid(cells, 1.0, (-90, 90)), power, 0 * power, 2)[0], [11 / 6, 7])
     power[7] = 0.01  # With nothing else to choose, the two peaks are two sources.
-    assert_allclose(read_directions(cells, 1.0, power, 0 * power, 2)[0], [7 / 6, 17 / 6])
+    assert_allclose(read_directions(Grid(cells, 1.0, (-90, 90)), power, 0 * power, 2)[0], [7 / 6, 17 / 6])
 
 
 def test_power_in_a_null_of_the_coupling_is_no_source():
     power, gain = np.array([0, 1.0, 0, 0, 0, 4.0, 0]), np.array([1, 1, 1, 1, 0.1, 0.01, 0.1])
-    assert_allclose(read_directions(np.arange(7.0), 1.0, power, 0 * power, 1, gain), [[1], [1]])
+    assert_allclose(read_directions(Grid(np.arange(7.0), 1.0, (-90, 90)), power, 0 * power, 1, gain), [[1], [1]])
 
 
 def test_the_count_is_estimated_and_a_surplus_is_flagged():

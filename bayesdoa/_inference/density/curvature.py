@@ -27,7 +27,7 @@ class Curvature(NamedTuple):
     """A quadratic model of the potential at one point."""
 
     matrix: Float[Any, "unknowns unknowns"]
-    direction_slopes: Float[Any, "sources unknowns"]  # the derivative of the site "direction"
+    direction_slopes: Any  # of the sources' angles in degrees, with the unknowns on a last axis
     point: Float[Any, " unknowns"]
     # √M J_i in the ascending eigenvectors of Σ, if Fisher scoring saw one such covariance.
     jacobian: Float[Any, "unknowns sensors*sensors"] | None = None
@@ -46,7 +46,7 @@ def curvature_of(target: Target, point: Any) -> tuple[Callable[[Any], Curvature]
 
     def exact(at: Any) -> Curvature:
         columns = [_hessian_column(target, at, axis) for axis in np.eye(len(at))]
-        matrix, slopes = (np.stack(part, axis=1) for part in zip(*columns, strict=True))
+        matrix, slopes = (np.stack(part, axis=-1) for part in zip(*columns, strict=True))
         return Curvature(matrix, slopes, at)
 
     return exact, False
@@ -60,12 +60,13 @@ def _fisher(target: Target, point: Array) -> Curvature:
         aside = (
             covariances,
             [each.data for each in run.observed],
-            run.sites.get("direction", jnp.zeros(0)),
+            _degrees(target, run.sites),
         )
         return -run.log_rest - sum(run.log_jacobians.values()), aside
 
     (slope, (covariances, seen, _)), along = jax.linearize(jax.grad(rest, has_aux=True), point)
     matrix, (changes, _, slopes) = jax.vmap(along)(jnp.eye(len(point)))
+    slopes = jnp.moveaxis(slopes, 0, -1)
     for covariance, change, (_, count) in zip(covariances, changes, seen, strict=True):
         n = len(covariance)
         values, vectors = jnp.linalg.eigh(covariance)
@@ -76,10 +77,10 @@ def _fisher(target: Target, point: Array) -> Curvature:
         rows = jnp.sqrt(count) * (both.real + both.imag)
         matrix += rows @ rows.T
     if len(covariances) != 1:
-        return Curvature(matrix, slopes.T, point)
+        return Curvature(matrix, slopes, point)
     excess = (white.conj().T @ seen[0].matrix @ white - jnp.eye(n)).ravel()
     return Curvature(
-        matrix, slopes.T, point, rows, jnp.sqrt(count) * (excess.real + excess.imag), slope
+        matrix, slopes, point, rows, jnp.sqrt(count) * (excess.real + excess.imag), slope
     )
 
 
@@ -88,6 +89,14 @@ def _hessian_column(target: Target, point: Array, axis: Array) -> tuple[Array, A
     def potential(at: Array) -> tuple[Array, Array]:
         run = evaluate(target, at)
         value = -run.log_density - sum(run.log_jacobians.values())
-        return value, run.sites.get("direction", jnp.zeros(0))
+        return value, _degrees(target, run.sites)
 
     return jax.jvp(jax.grad(potential, has_aux=True), (point,), (axis,))[1]
+
+
+def _degrees(target: Target, sites: dict[str, Array]) -> Array:
+    """Return the sources' angles, in degrees."""
+    direction = sites.get("direction", jnp.zeros(0))
+    if target.sky is None:
+        return direction
+    return jnp.stack([direction, sites.get("elevation", direction)], axis=-1)

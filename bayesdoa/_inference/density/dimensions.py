@@ -11,7 +11,9 @@ from bayesdoa._util.precision import double_precision
 
 Axes = tuple[str, ...]
 
-_PER_SOURCE = {"direction": ("source",), "source_power": ("source",)}
+_PER_SOURCE: dict[str, Axes] = dict.fromkeys(
+    ("direction", "elevation", "source_power"), ("source",)
+)
 _BUILT_IN: dict[str, Axes] = _PER_SOURCE | {
     "source_precision": ("source",),
     "spread": ("source",),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import from_sites
+from bayesdoa._arrays.base import paired
 from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._inference.density.cells import read_directions
 from bayesdoa._inference.density.flat import evaluate
@@ -54,20 +57,39 @@ def leading_shape(sites: dict[str, Any]) -> tuple[int, ...]:
     return next(iter(sites.values())).shape[:2]
 
 
-def read_sources(target: Target, sites: dict[str, Any]) -> tuple[Floats, Floats | None]:
-    """Return each draw's ascending directions and their powers, as chains × draws × sources.
+def source_order(target: Target, sites: dict[str, Any], like: Floats) -> NDArray[np.intp]:
+    """Return the order, in each draw, that pairs its sources with these angles of a fit."""
+    if like.ndim == 1:
+        return np.argsort(sites["direction"], axis=-1)
+    angles = from_sites(sites)
+    orders = [paired(target.array, draw, like) for draw in angles.reshape(-1, *like.shape)]
+    return np.reshape(orders, angles.shape[:-1])
 
-    A user's function has powers only if it has the site "source_power".
-    """
+
+class Sources(NamedTuple):
+    """Draws of the sources, each as chains × draws × sources. Angles are in degrees."""
+
+    directions: Floats
+    elevations: Floats | None
+    powers: Floats | None  # A user's function has them only if it has the site "source_power".
+
+
+def read_sources(target: Target, sites: dict[str, Any], like: Floats) -> Sources:
+    """Return each draw's sources, in ascending azimuth or else in the order of ``like``."""
     shape = (*leading_shape(sites), target.sources)
     if not target.sources:
-        return np.zeros(shape), np.zeros(shape)
+        return Sources(
+            np.zeros(shape), None if target.sky is None else np.zeros(shape), np.zeros(shape)
+        )
     power = sites.get("source_power", np.zeros(0))
     if target.model.form != "grid":
-        order = np.argsort(sites["direction"], axis=-1)
-        directions = np.take_along_axis(sites["direction"], order, -1)
-        return directions, np.take_along_axis(power, order, -1) if power.shape == shape else None
-    cells, step = grid_cells(target.array, target.sector, target.model.step)
-    rows = zip(power.reshape(-1, len(cells)), sites["offset"].reshape(-1, len(cells)), strict=True)
-    read = np.array([read_directions(cells, step, *row, target.sources) for row in rows])
-    return read[:, 0].reshape(shape), read[:, 1].reshape(shape)
+        ordered = partial(np.take_along_axis, indices=source_order(target, sites, like), axis=-1)
+        return Sources(
+            ordered(sites["direction"]),
+            None if target.sky is None else ordered(sites["elevation"]),
+            ordered(power) if power.shape == shape else None,
+        )
+    grid = grid_cells(target.array, target.sector, target.model.step)
+    rows = zip(np.concatenate(power), np.concatenate(sites["offset"]), strict=True)
+    read = np.array([read_directions(grid, *row, target.sources) for row in rows])
+    return Sources(read[:, 0].reshape(shape), None, read[:, 1].reshape(shape))

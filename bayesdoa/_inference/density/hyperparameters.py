@@ -20,7 +20,6 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from bayesdoa._arrays.line import ULA
 from bayesdoa._model.choice import Model
 from bayesdoa._model.parts import Part
 from bayesdoa._model.priors import Priors
@@ -135,7 +134,7 @@ class _Lifter:
             fixed = {"step": value.step, "centred": value.centred, "misfit": None}
             inner = {"form": value.form, "priors": value.priors}
             return node((kind, *fixed.values()), inner, lambda v: _instance(kind, v | fixed))
-        if isinstance(value, Priors | Part | ULA):
+        if isinstance(value, Priors | Part):
             if not kind.__module__.startswith("bayesdoa."):
                 self.has_user_code, lifts = True, self.user_numbers
             return node(kind, vars(value), partial(_instance, kind))

@@ -38,8 +38,8 @@ class Laplace(NamedTuple):
 
     @property
     def direction_sd(self) -> Floats:
-        """The standard deviation of the site "direction"."""
-        return np.linalg.norm(self.curvature.direction_slopes @ self.root, axis=1)
+        """The standard deviation of the sources' angles, in degrees."""
+        return np.linalg.norm(self.curvature.direction_slopes @ self.root, axis=-1)
 
 
 def laplace(target: Target, start: Array | Floats, quick: bool = False) -> Laplace:

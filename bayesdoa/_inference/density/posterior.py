@@ -12,10 +12,12 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 from scipy.stats import rankdata
 
+from bayesdoa._arrays.angles import cyclic_order, in_turn, is_whole_turn, joined
+from bayesdoa._arrays.sectors import limits
 from bayesdoa._data.observations import Observations
 from bayesdoa._inference.density.covariances import untempered_covariances
 from bayesdoa._inference.density.dimensions import site_dimensions
-from bayesdoa._inference.density.draws import leading_shape, read_sources, sites_at
+from bayesdoa._inference.density.draws import leading_shape, read_sources, sites_at, source_order
 from bayesdoa._inference.density.entrywise import entrywise_likelihood
 from bayesdoa._inference.density.laplace import laplace
 from bayesdoa._inference.density.predictive import (
@@ -115,8 +117,10 @@ def _make_groups(
     length = data.snapshots if data.samples is None else data.samples.shape[1]
     streams = np.random.default_rng(posterior.seed).spawn(3)
     sites = _draws(posterior, shape, streams[0])
-    groups = {"posterior": _named(posterior, sites), "log_prior": log_priors(target, sites)}
-    groups["posterior"]["direction"] = _directions(fit, groups["posterior"]["direction"])
+    groups = {
+        "posterior": _as_fitted(fit, _named(fit, sites)),
+        "log_prior": log_priors(target, sites),
+    }
     if posterior.stats:
         groups["sample_stats"] = dict(posterior.stats)
     cut = partial(np.take, indices=_chosen(posterior.kind, leading_shape(sites), shape), axis=0)
@@ -127,7 +131,9 @@ def _make_groups(
     sites, groups = recut(sites), {name: recut(group) for name, group in groups.items()}
     if prior:
         drawn = _prior(target, streams[1])
-        groups["prior"] = _named(posterior, drawn)
+        groups["prior"] = _named(fit, drawn)
+        if is_whole_turn(fit.sector):
+            groups["prior"]["direction"] = in_turn(groups["prior"]["direction"], fit.sector)
         # A long recording would not fit, and snapshots are independent anyway.
         most = MAX_VALUES // (16 * _PRIOR_DRAWS * fit.array.sensors)
         snapshots = min(length, most)
@@ -174,27 +180,39 @@ def _chosen(kind: str, held: tuple[int, ...], shape: Shape) -> NDArray[np.intp]:
     return (np.arange(chains)[:, None] * held[1] + thinned).reshape(shape)
 
 
-def _directions(fit: Fit, drawn: Floats) -> Floats:
-    """Return draws that agree with the fit's own intervals."""
-    if fit._direction_draws is not None:
-        return fit._direction_draws.reshape(drawn.shape).copy()
-    if fit.direction_sd is None or not drawn.size:
-        return np.broadcast_to(fit.directions, drawn.shape).copy()
-    # The fit averages over couplings. Ranks carry over the dependence on the other sites.
-    quantiles = (rankdata(drawn, "ordinal", axis=1) - 0.5) / drawn.shape[1]
-    spread = fit.direction_sd * stdtrit(fit._degrees_of_freedom, quantiles)
-    return np.sort(np.clip(fit.directions + spread, -90, 90), axis=-1)
+def _as_fitted(fit: Fit, sites: Sites) -> Sites:
+    """Replace the draws of the angles by ones that agree with the fit's own intervals."""
+
+    def agreeing(drawn: Floats, centre: Floats, sd: Floats | None, own: Floats | None) -> Floats:
+        if own is not None:
+            return own.reshape(drawn.shape).copy()
+        if sd is None or not drawn.size:
+            return np.broadcast_to(centre, drawn.shape).copy()
+        # The fit averages over couplings. Ranks carry over the dependence on the other sites.
+        quantiles = (rankdata(drawn, "ordinal", axis=1) - 0.5) / drawn.shape[1]
+        return centre + sd * stdtrit(fit._degrees_of_freedom, quantiles)
+
+    direction = agreeing(sites["direction"], fit.directions, fit.direction_sd, fit._direction_draws)
+    if fit._direction_draws is None:
+        direction = np.clip(direction, *limits(fit.array, fit.sector))
+    if fit.elevations is None or fit.elevation_range is None:
+        return sites | {"direction": np.sort(direction, axis=-1)}
+    elevation = agreeing(sites["elevation"], fit.elevations, fit.elevation_sd, fit._elevation_draws)
+    return sites | {"direction": direction, "elevation": np.clip(elevation, *fit.elevation_range)}
 
 
-def _named(posterior: Posterior, sites: Sites) -> Sites:
-    """Put the sources in ascending order, and the variances in the units of the data."""
+def _named(fit: Fit, sites: Sites) -> Sites:
+    """Put the sources in the fit's order, and the variances in the units of the data."""
+    posterior, like = fit._posterior, joined(fit.directions, fit.elevations)
     target, scale = posterior.target, posterior.data.scale
     sites = {name: value * scale ** _UNITS.get(name, 0) for name, value in sites.items()}
-    direction, power = read_sources(target, sites)
+    read, turn = read_sources(target, sites, like), np.arange(target.sources)
+    if like.ndim == 1 and is_whole_turn(fit.sector):  # The fit's seam is not the model's.
+        turn = cyclic_order(np.median(read.directions, axis=(0, 1)), fit.directions)
     if target.model.form == "grid":
         sites = {_on_grid(name): value for name, value in sites.items()}
     elif target.sources > 1:
-        order = np.argsort(sites["direction"])
+        order = source_order(target, sites, like)[..., turn]
         for name, axes in posterior.dimensions.items():
             if "source" in axes and name in sites:
                 shape = [*order.shape[:2], *[1] * (sites[name].ndim - 2)]
@@ -202,7 +220,10 @@ def _named(posterior: Posterior, sites: Sites) -> Sites:
                 sites[name] = np.take_along_axis(sites[name], order.reshape(shape), axis)
         if target.model.form == "source":
             sites["correlation"] = _reordered(sites["correlation"], order)
-    sources = {"direction": direction} | ({} if power is None else {"source_power": power})
+    names = ("direction", "elevation", "source_power")
+    sources = {
+        n: draws[..., turn] for n, draws in zip(names, read, strict=True) if draws is not None
+    }
     return sources | {name: value for name, value in sites.items() if name not in sources}
 
 

@@ -54,4 +54,6 @@ def residuals(data: Observations, covariance: Any, sources: int, fit: Laplace) -
         return Residual(float(squares[entries].sum()), max((1 - leverage)[entries].sum(), 0.5))
 
     signal = np.arange(n) >= n - sources
-    return Residuals(among(signal[:, None] != signal), among(np.ones((n, n), bool)))
+    whole = among(np.ones((n, n), bool))
+    # With as many sources as sensors there is no noise subspace, and every entry bears on them.
+    return Residuals(among(signal[:, None] != signal) if sources < n else whole, whole)

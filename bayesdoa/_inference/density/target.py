@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from bayesdoa._arrays.base import Sector
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.angles import Sector
+from bayesdoa._arrays.base import Array
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._data.observations import Covariance
 from bayesdoa._inference.density.flat import Evaluation, evaluate, initial_point
 from bayesdoa._inference.density.hyperparameters import Lifted, fixed, lift
+from bayesdoa._inference.density.traced_array import TracedArray, as_data
 from bayesdoa._inference.density.user_code import call_function, check_user_code
 from bayesdoa._inference.problem import Problem
 from bayesdoa._model.choice import Model
@@ -37,16 +37,22 @@ class Target:
     response: Any
     samples: Any  # at unit mean power, for a user's function alone
     lifted: Lifted[Model]
-    geometry: Lifted[tuple[ULA, Sector]]
+    geometry: Lifted[Array] | TracedArray
+    region: Lifted[tuple[Sector, Sector | None]]
     sources: int = field(metadata={"static": True})
 
     @property
-    def array(self) -> ULA:
-        return self.geometry.value[0]
+    def array(self) -> Array:
+        return self.geometry if isinstance(self.geometry, TracedArray) else self.geometry.value
 
     @property
     def sector(self) -> Sector:
-        return self.geometry.value[1]
+        return self.region.value[0]
+
+    @property
+    def sky(self) -> Sector | None:
+        """The range of elevations, if they are estimated."""
+        return self.region.value[1]
 
     @property
     def model(self) -> Model:
@@ -62,11 +68,13 @@ class Target:
             grid: dict[str, Any] = {"step": model.step, "centred": model.centred}
             shared = {"priors": model.priors, "sector": self.sector, "response": self.response}
             return grid_model(array, self.data, **grid, **shared)
-        draw = sample_sources(array, model.priors, self.sources, self.sector, self.response)
+        draw = sample_sources(
+            array, model.priors, self.sources, self.sector, self.sky, self.response
+        )
         observe_integrated(draw, self.data, None)
         return draw
 
-    def potential(self, point: Array) -> Array:
+    def potential(self, point: jax.Array) -> jax.Array:
         """Return minus the log density of the unconstrained vector."""
         run = evaluate(self, point)
         return -run.log_density - sum(run.log_jacobians.values())
@@ -82,21 +90,23 @@ def make_target(
 ) -> Target:
     """Bind a settled model to a problem's data. A user's code is checked here.
 
-    With ``any_geometry``, the spacing and the sector are data too, where the parts allow it.
+    With ``any_geometry``, the array's positions are data too, where the parts allow it.
     """
     array, data, samples = problem.array, problem.data, None
     if callable(model.form) and data.samples is not None:
         samples = jnp.asarray(data.samples / np.sqrt(data.scale))
     # A floor of noise keeps the posterior proper when the data has none.
     covariance = data.covariance + NOISE_FLOOR * np.eye(array.sensors)
-    lifted, geometry = lift(model), (array, problem.sector)
+    lifted, region = lift(model), (problem.sector, problem.sky)
     target = Target(
         Covariance(covariance, data.snapshots / float(misfit)),
         float(misfit),
         problem.response,
         samples,
         lifted,
-        lift(geometry) if any_geometry and not lifted.has_user_code else fixed(geometry),
+        as_data(array) if any_geometry and not lifted.has_user_code else fixed(array),
+        # The sector sets the size of a grid, and a user's function may need its value.
+        fixed(region) if model.form == "grid" or callable(model.form) else lift(region),
         sources,
     )
     if not target.lifted.has_user_code or _traces(target):
@@ -121,12 +131,12 @@ def _check(target: Target) -> None:
 
 
 @jax.jit
-def point_at(target: Target, values: dict[str, Any]) -> Array:
+def point_at(target: Target, values: dict[str, Any]) -> jax.Array:
     """Return the unconstrained vector at which the target's sites have these values."""
     return initial_point(target, values)
 
 
 @jax.jit
-def run_at(target: Target, point: Array) -> Evaluation:
+def run_at(target: Target, point: jax.Array) -> Evaluation:
     """Return the sites, and the model's `Draw`, at an unconstrained vector."""
     return evaluate(target, point)

@@ -29,13 +29,21 @@ _LIBRARIES.append(Path(__file__).parents[2])
 
 def call_function(function: Callable[..., Any], target: Target) -> Draw | None:
     """Run a model function on a target's data. Return the covariance that it gives all of it."""
-    options = {"sources": target.sources, "sector": target.sector}
-    if "response" in inspect.signature(function).parameters:
+    parameters = inspect.signature(function).parameters
+    options: dict[str, Any] = {"sources": target.sources, "sector": target.sector}
+    if "response" in parameters:
         options["response"] = target.response
     elif target.response is not None:
         raise InputError(
             f"The model {describe(function)} would ignore the calibration. Give it the argument "
             "`response=None`, and multiply its steering vectors by that matrix."
+        )
+    if "elevation" in parameters:
+        options["elevation"] = target.sky
+    elif target.sky is not None:
+        raise InputError(
+            f"The model {describe(function)} cannot estimate elevation. Give it the argument "
+            '`elevation=None`, for the range, and the site "elevation"; or give a known elevation.'
         )
     y = target.samples
     if y is None:
@@ -71,24 +79,28 @@ def check_user_code(target: Target, sources: int | None) -> None:
             "it a prior with numpyro.sample."
         )
     if sources is not None:
-        _check_sites(trace, sources)
+        _check_site(trace, "direction", "sector", sources)
+        if target.sky is not None:
+            _check_site(trace, "elevation", "elevation", sources)
+        if not any(each["type"] == "sample" and each["is_observed"] for each in trace.values()):
+            raise InputError(
+                "The model never uses the data. End it with bd.observe(y, covariance)."
+            )
 
 
-def _check_sites(trace: dict[str, Any], sources: int) -> None:
-    site = trace.get("direction")
+def _check_site(trace: dict[str, Any], wanted: str, within: str, sources: int) -> None:
+    site = trace.get(wanted)
     if site is None or not (is_latent(site) or site["type"] == "deterministic"):
         latent = ", ".join(name for name, each in trace.items() if is_latent(each)) or "none"
         raise InputError(
-            f'The model has no site "direction" (its sites: {latent}). Add numpyro.sample('
-            '"direction", dist.Uniform(*sector).expand([sources])), in degrees.'
+            f'The model has no site "{wanted}" (its sites: {latent}). Add numpyro.sample('
+            f'"{wanted}", dist.Uniform(*{within}).expand([sources])), in degrees.'
         )
     if (shape := jnp.shape(site["value"])) != (sources,):
         raise InputError(
-            f'The model\'s site "direction" has shape {shape}, but it must have shape '
+            f'The model\'s site "{wanted}" has shape {shape}, but it must have shape '
             f"({sources},), one for each source. Expand its prior with .expand([sources])."
         )
-    if not any(each["type"] == "sample" and each["is_observed"] for each in trace.values()):
-        raise InputError("The model never uses the data. End it with bd.observe(y, covariance).")
 
 
 def _failure(error: Exception, only_covariance: bool) -> str:

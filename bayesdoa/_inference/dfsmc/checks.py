@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.line import lag_index
+from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._data.eigen import LEAKAGE, POOR_MISFIT
 from bayesdoa._inference.problem import Problem, unsupported_warning
@@ -50,7 +50,7 @@ def unexplained(problem: Problem, directions: Floats, coupling: Complexes) -> Un
     rank, basis = min(eigen.rank, sources), np.linalg.qr(vectors)[0]
     seen = np.linalg.eigvalsh(basis.conj().T @ problem.data.covariance @ basis)
     best = max(gain(eigen.values[:rank], noise).sum(), 1e-300)
-    residual, dimensions = best - gain(seen, noise).sum(), rank * (sensors - sources)
+    residual, dimensions = best - gain(seen, noise).sum(), rank * max(sensors - sources, 0)
     # Two more dimensions allow for chance on a very small array.
     misfit = problem.data.snapshots * residual / noise / (dimensions + 2)
     return Unexplained(residual / best, misfit, dimensions)
@@ -61,7 +61,7 @@ def is_beyond_doubt(problem: Problem, directions: Floats, coupling: Complexes) -
     left = unexplained(problem, directions, coupling)
     return (
         problem.data.eigen.rank == len(directions)
-        and left.dimensions - (problem.array.sensors - 1) > _MANY_DIMENSIONS
+        and left.dimensions - lags_of(problem.array).count > _MANY_DIMENSIONS
         and (left.misfit < 1 + left.dimensions**-0.5 or left.share < _USUAL)
     )
 
@@ -76,10 +76,10 @@ def grid_warnings(
     # A source is doubted if it is lost in the noise, or is faint and has no eigenvalue to show.
     lost = powers < 3 * noise / (sensors * np.sqrt(snapshots))  # three standard deviations
     faint = (np.argsort(np.argsort(-powers)) >= rank) & (powers < LEAKAGE * powers.max(initial=0))
-    warnings = [unsupported_warning(at) for at in directions[lost | faint]]
+    warnings = [unsupported_warning(problem, at) for at in np.deg2rad(directions[lost | faint])]
 
     # With fewer snapshots than sensors, spare cells fit the noise and blur this check.
-    if rank and len(directions) and snapshots >= max(sensors, rank + 3):
+    if rank and 0 < len(directions) < sensors and snapshots >= max(sensors, rank + 3):
         left = unexplained(problem, directions, coupling)
         if left.misfit > POOR_MISFIT and left.share > _NEGLIGIBLE:
             warnings.append(
@@ -97,7 +97,7 @@ def cross_checked(problem: Problem, fit: Fit) -> Fit:
         return fit
     if sds is None:
         # A second fit would take half as long again. A short band has no room to bend.
-        band = (lag_index(problem.array) <= _SHORT_BAND) * np.asarray(fit.coupling)
+        band = (lags_of(problem.array).index <= _SHORT_BAND) * np.asarray(fit.coupling)
         if is_beyond_doubt(problem, fit.directions, band):
             return fit
         sds = _RESOLUTION * grid_cells(problem.array, problem.sector, model.step)[1] * np.ones(1)
@@ -116,11 +116,14 @@ def cross_checked(problem: Problem, fit: Fit) -> Fit:
     assert other.direction_sd is not None
     alike = other.coupling_kind in (fit.coupling_kind, "none")
     gaps = np.abs(fit.directions - other.directions) / np.maximum(sds, other.direction_sd)
+    found, own = (
+        problem.in_words(np.deg2rad(each.directions[[gaps.argmax()]]), 3) for each in (other, fit)
+    )
     if gaps[k := gaps.argmax()] <= (_FAR_APART if alike else _APART):
         return fit
     warning = (
-        f"The source model disagrees: it finds {other.directions[k]:.3f}° ± "
-        f"{other.direction_sd[k]:.2g}° where this fit has {fit.directions[k]:.3f}°, and favours "
+        f"The source model disagrees: it finds {found} ± "
+        f"{other.direction_sd[k]:.2g}° where this fit has {own}, and favours "
         f'coupling "{other.coupling_kind}". The grid model\'s coupling or priors may not suit this '
         "data, which biases its directions. Compare with method refined."
     )

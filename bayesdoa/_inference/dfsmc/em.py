@@ -12,11 +12,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import Complex, Float
 
-from bayesdoa._arrays.line import toeplitz
+from bayesdoa._arrays.lags import toeplitz
 from bayesdoa._inference.density.flat import evaluate, initial_point
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.dfsmc import numerical, sbl
-from bayesdoa._inference.dfsmc.atoms import Atoms
+from bayesdoa._inference.dfsmc.atoms import atoms_of
 from bayesdoa._inference.dfsmc.conjugate import Conjugate, toeplitz_lags
 from bayesdoa._inference.dfsmc.sbl import Gamma, Moments
 from bayesdoa._model.coupling import lag_form
@@ -56,8 +56,8 @@ class EM:
     ) -> None:
         self.target, self.accelerated = target, accelerated
         array, model = target.array, target.model
-        self.atoms = Atoms.of(array, target.sector, model.step, model.centred)
-        priors, cells = model.priors, len(self.atoms.rate)
+        self.atoms = atoms_of(array, target.sector, model.step, model.centred)
+        priors, cells = model.priors, self.atoms.size
         self.active = min(active, cells)
         self.noise_prior, self.power_prior, self.hyperprior, self.normal = conjugate
 
@@ -81,7 +81,7 @@ class EM:
             self.lags = len(self.normal[0]) // 2
 
     def initial_state(self, terms: Array) -> EMState:
-        """Start from these N − 1 Toeplitz terms, no offsets, and the beamformer's spectrum."""
+        """Start from these Toeplitz terms, no offsets, and the beamformer's spectrum."""
         array, known = self.target.array, self.target.response
         mixing = toeplitz(array, terms) if known is None else known @ toeplitz(array, terms)
         power = sbl.beam_power(self.atoms, mixing, self.target.data)

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax import Array
 from numpyro import handlers
 from numpyro.distributions import constraints
 
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.base import Array
 from bayesdoa._inference.density.flat import is_latent
 from bayesdoa._model.grid_model import grid_model
 from bayesdoa._model.likelihood import inverse_and_log_det, stack, unstack
@@ -33,12 +32,12 @@ def dfsmc_guide(fit: Fit) -> Callable[..., None]:
         raise InputError('The guide needs a fresh result of bd.estimate(..., method="dfsmc").')
     values = fit._posterior.sites
 
-    def guide(array: ULA, y: Any, *, explicit: bool = True, **options: Any) -> None:
+    def guide(array: Array, y: Any, *, explicit: bool = True, **options: Any) -> None:
         if not explicit:
             raise InputError("The guide is for the explicit model. Pass explicit=True to both.")
-        points: dict[str, Array] = {}
+        points: dict[str, jax.Array] = {}
 
-        def point_mass(site: dict[str, Any]) -> Array | None:
+        def point_mass(site: dict[str, Any]) -> jax.Array | None:
             if not is_latent(site):
                 return None
             name = site["name"]
@@ -73,18 +72,20 @@ class _SignalPosterior(dist.Distribution):
     pytree_data_fields = ("factor", "scale", "noise_variance", "y")
     reparametrized_params: ClassVar[list[str]] = list(pytree_data_fields)
 
-    def __init__(self, factor: Array, scale: Array, noise_variance: Array, y: Any) -> None:
+    def __init__(
+        self, factor: jax.Array, scale: jax.Array, noise_variance: jax.Array, y: Any
+    ) -> None:
         self.factor, self.scale, self.noise_variance, self.y = factor, scale, noise_variance, y
         super().__init__(batch_shape=(y.shape[1],), event_shape=(2 * len(scale),))
 
-    def _gain_and_log_det(self) -> tuple[Array, Array]:
+    def _gain_and_log_det(self) -> tuple[jax.Array, jax.Array]:
         """Return Gᴴ S⁻¹, and the log determinant of W's posterior precision."""
         sensors, adjoint = len(self.factor), self.factor.conj().T
         model = self.factor @ adjoint + self.noise_variance * jnp.eye(sensors)
         inverse, log_det = inverse_and_log_det(model)
         return adjoint @ inverse, log_det - sensors * jnp.log(self.noise_variance)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         # Matheron's rule: correct a draw from the prior by the data that it would have given.
         gain, _ = self._gain_and_log_det()
         sensors, cells = self.factor.shape
@@ -95,7 +96,7 @@ class _SignalPosterior(dist.Distribution):
         surprise = self.y - self.factor @ prior - jnp.sqrt(self.noise_variance) * noise
         return stack(self.scale[:, None] * (prior + gain @ surprise))
 
-    def log_prob(self, value: Any) -> Array:
+    def log_prob(self, value: Any) -> jax.Array:
         gain, log_det = self._gain_and_log_det()
         error = unstack(value) / self.scale[:, None] - gain @ self.y
         seen = (jnp.abs(self.factor @ error) ** 2).sum(axis=-2) / self.noise_variance

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bayesdoa._arrays.measured import Measured
 from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._inference.density.cells import read_directions
 from bayesdoa._inference.density.posterior import Posterior
@@ -54,6 +55,7 @@ class DFSMC(Method):
 
     name: ClassVar[str] = "dfsmc"
     _takes_model: ClassVar[bool] = True
+    _outnumbers_sensors: ClassVar[bool] = True
     _default_model: ClassVar[Model | None] = None
 
     def __post_init__(self) -> None:
@@ -85,7 +87,7 @@ class DFSMC(Method):
     def _fit(self, problem: Problem) -> Fit:
         """Return the best of the runs. A sampler starts from this, and checks its own answer."""
         model = model_for(self.name, problem.model or self._default_model, ("grid",))
-        cells, step = grid_cells(problem.array, problem.sector, model.step)
+        cells, step, _ = grid = grid_cells(problem.array, problem.sector, model.step)
         if self.history and self.iterations * len(cells) > _MAX_HISTORY:
             raise InputError("The history would not fit in memory. Ask for fewer iterations.")
         sources, warnings = problem.sources, list[str]()
@@ -105,7 +107,7 @@ class DFSMC(Method):
         )
 
         def read(run: Run, power: Any, offset: Any) -> tuple[Any, Any]:
-            return read_directions(cells, step, power, offset, sources, run.cell_gain)
+            return read_directions(grid, power, offset, sources, run.cell_gain)
 
         tried = []
         for each in _settled(model, problem):
@@ -186,7 +188,8 @@ def _settled(model: Model, problem: Problem) -> list[Model]:
             raise InputError(
                 f"dfsmc has no evidence to weigh rival priors on {slot} by. Give it one."
             )
-    default = DEFAULT_COUPLING if problem.known_coupling is None else Uncoupled()
+    is_known = problem.known_coupling is not None or isinstance(problem.array, Measured)
+    default = Uncoupled() if is_known else DEFAULT_COUPLING
     couplings = rivals(model.priors, "coupling") or (default,)
     return [replace(model, priors=replace(model.priors, coupling=each)) for each in couplings]
 

@@ -15,17 +15,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import solve
 from jaxtyping import Complex, Float, Int
 
-from bayesdoa._arrays.line import ULA, lag_index
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.lags import lags_of
+from bayesdoa._arrays.line import ULA
 from bayesdoa._data.observations import Covariance
 from bayesdoa._inference.dfsmc.atoms import Atoms, Cells
 from bayesdoa._model.likelihood import inverse_and_log_det, product
 from bayesdoa._model.sites import real_form, to_complex, to_pairs
 
-Square = Complex[Array, "sensors sensors"]
+Square = Complex[jax.Array, "sensors sensors"]
 
 
 # The updates subtract terms of size 1/σ⁴, which below this noise variance leave only rounding.
@@ -48,7 +49,7 @@ class Moments(NamedTuple):
     mixed: Square  # H K
     seen: Cells  # q = diag(Tᴴ S⁻¹ T), so Σ_uu = γ − γ² q
     heard: Cells  # s = diag(Tᴴ S⁻¹ R S⁻¹ T), so the mean of |μ_u|² is γ² s
-    log_likelihood: Array
+    log_likelihood: jax.Array
 
 
 def e_step(
@@ -56,7 +57,7 @@ def e_step(
     mixing: Square | None,
     power: Cells,
     offset: Cells,
-    noise_variance: Array,
+    noise_variance: jax.Array,
     data: Covariance,
 ) -> Moments:
     """Return the exact posterior of X, and the log likelihood with X integrated out.
@@ -90,7 +91,7 @@ def beam_power(atoms: Atoms, response: Square | None, data: Covariance) -> Cells
     return beam / energy**2 * sensors / (beam / energy).sum()
 
 
-def strongest(power: Cells, count: int) -> Int[Array, " count"]:
+def strongest(power: Cells, count: int) -> Int[jax.Array, " count"]:
     """Return the cells of most power. XLA's own top-k sorts doubles, but selects singles."""
     return jax.lax.top_k(power.astype(jnp.float32), count)[1]
 
@@ -100,7 +101,7 @@ def cell_energy(power: Cells, moments: Moments) -> Cells:
     return power + power**2 * (moments.heard - moments.seen)
 
 
-def residual_energy(noise_variance: Array, moments: Moments) -> Array:
+def residual_energy(noise_variance: jax.Array, moments: Moments) -> jax.Array:
     """Return E‖y − T x‖², averaged over the snapshots."""
     sensors = len(moments.excess)
     return noise_variance * (sensors + noise_variance * jnp.trace(moments.excess).real)
@@ -117,15 +118,17 @@ def update_power_mackay(power: Cells, moments: Moments, snapshots: Any, prior: G
     return (prior.rate + snapshots * power**2 * moments.heard) / (determined + prior.shape - 1)
 
 
-def update_noise(noise_variance: Array, moments: Moments, snapshots: Any, prior: Gamma) -> Array:
+def update_noise(
+    noise_variance: jax.Array, moments: Moments, snapshots: Any, prior: Gamma
+) -> jax.Array:
     """Return 1/α by exact EM."""
     energy = snapshots * residual_energy(noise_variance, moments)
     return (prior.rate + energy) / (snapshots * len(moments.excess) + prior.shape - 1)
 
 
 def update_noise_mackay(
-    noise_variance: Array, moments: Moments, snapshots: Any, prior: Gamma
-) -> Array:
+    noise_variance: jax.Array, moments: Moments, snapshots: Any, prior: Gamma
+) -> jax.Array:
     """Return 1/α in MacKay's form."""
     residual = noise_variance**2 * jnp.trace(moments.excess + moments.inverse).real
     undetermined = noise_variance * jnp.trace(moments.inverse).real
@@ -137,10 +140,10 @@ def offset_equations(
     mixing: Square | None,
     power: Cells,
     offset: Cells,
-    noise_variance: Array,
+    noise_variance: jax.Array,
     moments: Moments,
     count: int,
-) -> tuple[Int[Array, " count"], Float[Array, "count count"], Float[Array, " count"]]:
+) -> tuple[Int[jax.Array, " count"], Float[jax.Array, "count count"], Float[jax.Array, " count"]]:
     """Return the strongest cells, G and g.
 
     Moving those cells' offsets by δ adds δᵀGδ − 2gᵀδ to `residual_energy`.
@@ -154,7 +157,7 @@ def offset_equations(
     return active, curvature, noise_variance * power * (slopes.conj() * excess).real.sum(axis=0)
 
 
-def update_offset(offset: Array, curvature: Array, pull: Array) -> Array:
+def update_offset(offset: jax.Array, curvature: jax.Array, pull: jax.Array) -> jax.Array:
     """Return the active offsets, in cell widths, after a step that stays within half a cell."""
     free = ~((jnp.abs(offset) >= 0.5) & (pull * offset > 0)) & (curvature.diagonal() > 0)
     system = jnp.where(free[:, None] & free, curvature, jnp.eye(len(offset)))
@@ -165,27 +168,34 @@ def update_offset(offset: Array, curvature: Array, pull: Array) -> Array:
     length = jnp.minimum(pull @ alone / jnp.maximum(alone @ curvature @ alone, 1e-300), 1.0)
     safe = offset + length * alone
 
-    def loss(new: Array) -> Array:
+    def loss(new: jax.Array) -> jax.Array:
         return (new - offset) @ (curvature @ (new - offset) - 2 * pull)
 
     return jnp.where(loss(joint) <= loss(safe), joint, safe)
 
 
-def coupling_moments(noise_variance: Array, moments: Moments) -> tuple[Square, Square]:
+def coupling_moments(noise_variance: jax.Array, moments: Moments) -> tuple[Square, Square]:
     """Return E[z zᴴ] and E[(y − T x) zᴴ], for the uncoupled signal z."""
     cross = product(moments.excess, moments.mixed)
     return moments.ideal + product(moments.mixed.conj().T, cross), noise_variance * cross
 
 
 def coupling_equations(
-    array: ULA, lags: int, second: Square, residual: Square, response: Square | None
-) -> tuple[Complex[Array, "lags lags"], Complex[Array, " lags"]]:
+    array: Array, lags: int, second: Square, residual: Square, response: Square | None
+) -> tuple[Complex[jax.Array, "lags lags"], Complex[jax.Array, " lags"]]:
     """Return J and h: adding δ to c adds δᴴJδ − 2 Re hᴴδ to `residual_energy`.
 
-    With E_l the matrix that has ones on the diagonals ±l, J_lm = tr(E_l FᴴF E_m E[z zᴴ]). That
-    sums a two-dimensional correlation of FᴴF with E[z zᴴ] at the four shifts (±l, ±m).
+    With E_l the matrix that has ones at the pairs of lag l, J_lm = tr(E_l FᴴF E_m E[z zᴴ]).
     """
-    n = array.sensors
+    n, own = array.sensors, lags_of(array)
+    if response is not None:
+        residual = response.conj().T @ residual
+    pull = jnp.zeros(own.count + 1, complex).at[own.index].add(residual)[1 : lags + 1]
+    if not isinstance(array, ULA):
+        changes = own.masks(lags) + 0j if response is None else response @ own.masks(lags)
+        moved = product(changes.reshape(-1, n), second).reshape(lags, -1)
+        return product(changes.conj().reshape(lags, -1), moved.T), pull
+    # A fast path of the line: J sums a correlation of FᴴF with E[z zᴴ] at the shifts (±l, ±m).
     if response is None:
         # With FᴴF = I, each shift is the sum of a stretch of one diagonal of E[z zᴴ].
         lag, place = np.arange(-n + 1, n)[:, None], np.arange(n)
@@ -197,18 +207,21 @@ def coupling_equations(
         shifts = running[which, np.minimum(n, n + a)] - running[which, np.maximum(0, a)]
         shifts = shifts.conj() * (np.abs(b - a) < n)
     else:
-        residual = response.conj().T @ residual
         weight, size = response.conj().T @ response, (2 * n, 2 * n)
         shifts = jnp.fft.ifft2(jnp.fft.fft2(weight, size) * jnp.fft.fft2(second, size).conj())
         both_signs = np.r_[1 : lags + 1, -1 : -lags - 1 : -1]
         shifts = shifts[both_signs][:, both_signs]
-    gram = shifts.reshape(2, lags, 2, lags).sum(axis=(0, 2))
-    return gram, jnp.zeros(n, complex).at[lag_index(array)].add(residual)[1 : lags + 1]
+    return shifts.reshape(2, lags, 2, lags).sum(axis=(0, 2)), pull
 
 
 def update_coupling(
-    terms: Array, gram: Array, pull: Array, weight: Array, mean: Any, precision: Array
-) -> Array:
+    terms: jax.Array,
+    gram: jax.Array,
+    pull: jax.Array,
+    weight: jax.Array,
+    mean: Any,
+    precision: jax.Array,
+) -> jax.Array:
     """Return c, given the data's weight αM, and a Gaussian prior on its interleaved parts."""
     pairs = to_pairs(terms).ravel()
     system = 2 * weight * real_form(gram) + jnp.diag(precision)
@@ -216,6 +229,6 @@ def update_coupling(
     return terms + to_complex(solve(system, right, assume_a="pos").reshape(-1, 2))
 
 
-def update_coupling_precision(terms: Array, prior: Gamma) -> Array:
+def update_coupling_precision(terms: jax.Array, prior: Gamma) -> jax.Array:
     """Return ϑ."""
     return prior.shape / (prior.rate + jnp.abs(terms) ** 2)

@@ -11,11 +11,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.line import toeplitz
+from bayesdoa._arrays.lags import lags_of, nearest_terms, toeplitz
+from bayesdoa._arrays.line import ULA
 from bayesdoa._data.eigen import POOR_MISFIT
 from bayesdoa._inference.dfsmc.checks import unexplained
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined import scans
+from bayesdoa._inference.refined.climb import Search
+from bayesdoa._inference.refined.search import find
+from bayesdoa._model.priors import Priors
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -29,13 +33,21 @@ def coupling_starts(problem: Problem, sources: int, lags: int) -> Iterator[Compl
     ``lags`` is how many the model has. Each start is worked out only when it is asked for.
     """
     array, sector, eigen = problem.array, problem.sector, problem.data.eigen
-    none, lags = np.zeros(array.sensors - 1, complex), min(lags, _LAGS)
-    if not lags or not 0 < sources <= problem.data.snapshots:
+    none = np.zeros(lags_of(array).count, complex)
+    if not lags or not 0 < sources <= min(problem.data.snapshots, array.sensors - 1):
         yield none
         return
+    if not isinstance(array, ULA):  # Only a line has the linear estimate, so search for one.
+        best = find(Search.of(problem, Priors()).for_count(sources), sources)[0]
+        yield nearest_terms(array, best.rival.matrix(best.terms).matrix) * (
+            np.arange(len(none)) < lags
+        )
+        yield none
+        return
+    lags = min(lags, _LAGS)
     signal = problem.before_response(eigen.factor[:, :sources])
     subspace = np.linalg.qr(signal)[0]
-    angles, steering = scans.scan(array, sector)
+    points, steering = problem.scan, problem.scan.steering
 
     def estimate(guesses: Iterable[Floats | None], band: int) -> list[Complexes]:
         """Return the terms that leave least of the signal, or the first that leave only noise."""
@@ -52,7 +64,7 @@ def coupling_starts(problem: Problem, sources: int, lags: int) -> Iterator[Compl
     def quick_guesses() -> Iterator[Floats | None]:
         for sines in scans.shift_invariant(array, signal, sources):
             yield scans.into_sector(array, sines, sector)
-        yield scans.peaks(angles, scans.music(steering, subspace), sources)
+        yield scans.peaks(points, scans.music(steering, subspace), sources)
 
     yield from estimate(quick_guesses(), lags)
     yield none
@@ -60,4 +72,4 @@ def coupling_starts(problem: Problem, sources: int, lags: int) -> Iterator[Compl
         yield from estimate(quick_guesses(), _FEW_LAGS)
     bands = (band for band in {lags, min(lags, _FEW_LAGS)} if sources + 2 * band < array.sensors)
     shares = (scans.rare(array, steering, subspace, band) for band in bands)
-    yield from estimate((scans.peaks(angles, share, sources) for share in shares), lags)
+    yield from estimate((scans.peaks(points, share, sources) for share in shares), lags)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.base import Array, paired, separations
 from bayesdoa._inference.density.residual import Residuals
 from bayesdoa._inference.refined.gaussian import Rival
 from bayesdoa._model.choice import Model
@@ -38,8 +38,8 @@ class Candidate:
     """One local maximum of the posterior, under one coupling prior. Angles are in radians."""
 
     rival: Rival
-    directions: Floats  # in the order of the prior's sources
-    spread: Floats  # posterior variances
+    angles: Floats  # in the order of the prior's sources
+    spread: Floats  # their posterior variances
     terms: Complexes
     vectors: Complexes  # the array's response to each source
     residual: float
@@ -55,14 +55,14 @@ def ranked(found: list[Candidate]) -> list[Candidate]:
     return sorted(found, key=lambda candidate: -candidate.log_evidence)
 
 
-def log_evidence(found: list[Candidate]) -> float:
-    """Return the log evidence of some candidates together."""
+def log_evidence(found: Iterable[Any]) -> float:
+    """Return the log evidence of some candidates, or explanations, together."""
     return float(np.logaddexp.reduce([candidate.log_evidence for candidate in found]))
 
 
 def same_mode(array: Array, first: Floats, second: Floats, beams: float = 0.5) -> bool:
     """Tell whether two sets of directions pair off within this many beamwidths."""
-    gaps = array.separation(np.rad2deg(np.sort(first)), np.rad2deg(np.sort(second)))
+    gaps = separations(array, first[paired(array, first, second)], second).diagonal()
     return bool(gaps.max(initial=0) < beams)
 
 
@@ -71,7 +71,7 @@ def group_modes(array: Array, found: list[Candidate]) -> list[list[Candidate]]:
     modes: list[list[Candidate]] = []
     for candidate in found:
         for mode in modes:
-            if same_mode(array, mode[0].directions, candidate.directions):
+            if same_mode(array, mode[0].angles, candidate.angles):
                 mode.append(candidate)
                 break
         else:

@@ -6,11 +6,14 @@ import math
 
 import numpy as np
 
+from bayesdoa._arrays.angles import joined
+from bayesdoa._arrays.base import separations
 from bayesdoa._data.eigen import POOR_MISFIT
 from bayesdoa._inference.problem import unsupported_warning
 from bayesdoa._inference.refined import refit
 from bayesdoa._inference.refined.candidates import Candidate, Solution, log_evidence
 from bayesdoa._inference.refined.escalation import Conclusion
+from bayesdoa._inference.refined.overhead import overhead_warning
 from bayesdoa._inference.refined.signal import Signal
 from bayesdoa._results.fit import Fit
 
@@ -21,7 +24,7 @@ _UNCALIBRATED = 0.35  # the root-mean-square error of the elements' responses, i
 
 def surplus_warning(conclusion: Conclusion) -> list[str]:
     """Say if the data holds more signals than were fitted, and how much of it they are."""
-    sources, eigen = len(conclusion.found[0].directions), conclusion.search.signal.eigen
+    sources, eigen = len(conclusion.found[0].angles), conclusion.search.signal.eigen
     if conclusion.signals <= sources:
         return []
     noise = eigen.mean_noise(conclusion.signals)
@@ -71,32 +74,30 @@ def _array_error(found: Solution) -> float:
 
 def fit_warnings(conclusion: Conclusion, modes: list[list[Candidate]], fit: Fit) -> list[str]:
     """Return all that the user should know of a fit."""
-    best, signal = modes[0][0], conclusion.search.signal
+    best, signal, problem = modes[0][0], conclusion.search.signal, conclusion.search.problem
     # Eigenvalues count signals only in white noise, and only if each is a point.
     own = best.refitted is not None and refit.has_other_parts(best.refitted.model)
     # A source that is left out is the cause of whatever misfit there is.
     warnings = ([] if own else surplus_warning(conclusion)) or _misfit_warning(signal, best)
-    if (
-        not fit.directions.size
-        and not signal.noise_known
-        and conclusion.search.problem.sources is None
-    ):
+    in_doubt = bool(
+        warnings or (best.refitted and best.refitted.words) or len(best.angles) > signal.rank
+    )
+    warnings = overhead_warning(conclusion.search, in_doubt) + warnings
+    if not fit.directions.size and not signal.noise_known and problem.sources is None:
         warnings.append(
             f"No source stands out, but {signal.eigen.snapshots} snapshot(s) cannot show what the "
             "noise is like, so there may be some. Give their number, or more snapshots."
         )
     if not fit.converged:
         warnings.append("The fit stopped before it converged. Check it with method nuts.")
-    nearest = (
-        fit.directions[np.abs(fit.directions - angle).argmin()]
-        for angle in np.rad2deg(conclusion.doubted)
-    )
-    warnings += map(unsupported_warning, nearest)
+    fitted = joined(fit.directions, fit.elevations)
+    for gaps in separations(problem.array, conclusion.doubted, fitted):
+        warnings.append(unsupported_warning(problem, fitted[gaps.argmin()]))
     for mode in modes[1:3]:
         odds = math.exp(log_evidence(mode) - log_evidence(modes[0]))
         # A source that is not there has rivals everywhere, and has had its warning.
         if odds > _RIVAL_ODDS and not len(conclusion.doubted):
-            listed = ", ".join(f"{angle:.2f}°" for angle in np.rad2deg(np.sort(mode[0].directions)))
+            listed = problem.in_words(mode[0].angles)
             warnings.append(
                 f"A rival solution, at {listed}, has {odds:.2f} times the evidence of this one. "
                 "The intervals do not cover it."

@@ -7,7 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayesdoa._arrays.angles import in_order
 from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.scan import clipped
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined import subspace
 from bayesdoa._inference.refined.candidates import Candidate, Complexes, Floats
@@ -46,12 +48,15 @@ class Search:
     def prior(self, sources: int) -> DirectionPrior:
         """Return the prior on this many directions."""
         room = slots(self.problem.array, sources)
-        return direction_prior(self.priors.direction, sources, room, self.problem.sector)
+        return direction_prior(
+            self.priors.direction, sources, room, self.problem.sector, self.problem.sky
+        )
 
 
 def slots(array: Array, sources: int) -> int:
     """Round a count up to one of few sizes, so that most counts share a compilation."""
-    return min(4 * math.ceil(sources / 4), array.sensors)
+    room = 4 * math.ceil(sources / 4)
+    return room if sources >= array.sensors else min(room, array.sensors)
 
 
 def climb(search: Search, rival: Rival, start: Floats, terms: Complexes | None = None) -> Candidate:
@@ -74,19 +79,19 @@ def _begin(
     search: Search, rival: Rival, start: Floats, terms: Complexes | None
 ) -> subspace.Optimum:
     signal, prior = search.signal, search.prior(len(start))
-    room = len(prior.padded.used)
-    point = np.zeros(room + rival.root.shape[1])
-    point[np.argsort(prior.mean + prior.low + prior.high, stable=True)] = np.sort(start)
-    if terms is not None:
-        point[room:] = rival.latent(terms)
+    angles = np.zeros(prior.padded.low.shape)
+    angles[np.argsort(prior.mean + prior.low + prior.high, stable=True)] = in_order(start)
+    point = np.append(
+        angles, np.zeros(rival.root.shape[1]) if terms is None else rival.latent(terms)
+    )
     return subspace.maximise(
         signal.arguments, rival.prior, rival.form.inverse, point, prior.padded, _ITERATIONS
     )
 
 
 def _scored(search: Search, rival: Rival, sources: int, found: subspace.Optimum) -> Candidate:
-    signal, prior = search.signal, search.prior(sources)
-    end, room = subspace.Optimum(*map(np.asarray, found)), len(prior.padded.used)
+    problem, signal, prior = search.problem, search.signal, search.prior(sources)
+    end = subspace.Optimum(*map(np.asarray, found))
     residual, variance, vectors = float(end.residual), float(end.variance), end.vectors[:, :sources]
     log_evidence = (
         signal.log_fit(residual, variance)
@@ -97,9 +102,9 @@ def _scored(search: Search, rival: Rival, sources: int, found: subspace.Optimum)
     )
     return Candidate(
         rival,
-        end.point[:sources],
-        end.direction_variance[:sources],
-        rival.terms(end.point[room:]),
+        clipped(end.angles[:sources], problem.sector, problem.sky),
+        end.spread[:sources],
+        rival.terms(end.latent),
         vectors,
         residual,
         variance,
@@ -117,8 +122,8 @@ def no_source(search: Search) -> Candidate:
     variance = max(residual / free, signal.least_variance)
     return Candidate(
         rival(array, Uncoupled()),
-        np.zeros(0),
-        np.zeros(0),
+        search.problem.scan.angles[:0],
+        search.problem.scan.angles[:0],
         np.zeros(0, complex),
         np.zeros((array.sensors, 0), complex),
         residual,

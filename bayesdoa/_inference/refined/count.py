@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.base import Array, separations
 from bayesdoa._data.eigen import CLEAR_RATIO, DYNAMIC_RANGE, LEAKAGE
 from bayesdoa._inference.refined import subspace
-from bayesdoa._inference.refined.candidates import Candidate, log_evidence
+from bayesdoa._inference.refined.candidates import Candidate, Floats, log_evidence
 from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.search import find
 from bayesdoa._inference.refined.starts import next_source
@@ -37,7 +38,7 @@ def choose_count(search: Search) -> list[Candidate]:
         gain = search.problem.data.snapshots * subspace.gain(np.asarray(power), search.signal.noise)
         if search.signal.is_exact(top) and gain < 2 * _MARGIN * top.variance:
             break
-        latest = find(search, more, [np.append(top.directions, angle)])
+        latest = find(search, more, [np.concatenate([top.angles, angle])])
         earned = log_evidence(latest) > log_evidence(best) + _MARGIN
         if earned and not _is_leakage(search, best[0], latest[0]):
             best, count = latest, more
@@ -48,20 +49,25 @@ def choose_count(search: Search) -> list[Candidate]:
 
 def unsupported(search: Search, found: list[Candidate]) -> NDArray[np.float64]:
     """Return the directions, in radians, that the evidence is as high without."""
-    given = found[0].directions
+    given = found[0].angles
     certain = search.signal.rank if search.signal.noise_known else 0
     if len(given) <= certain:
         return given[:0]
     if not search.prior(len(given)).exchangeable:
         return given[_contributions(search, found[0]) < _MARGIN]
-    while len(found[0].directions) > certain:
-        rest = np.delete(found[0].directions, _contributions(search, found[0]).argmin())
+    while len(found[0].angles) > certain:
+        rest = np.delete(found[0].angles, _contributions(search, found[0]).argmin(), axis=0)
         fewer = find(search, len(rest), [rest])
         if log_evidence(fewer) < log_evidence(found):
             break
         found = fewer
-    for kept in found[0].directions:
-        given = np.delete(given, np.abs(given - kept).argmin())
+    return left_out(search.problem.array, given, found[0].angles)
+
+
+def left_out(array: Array, given: Floats, kept: Floats) -> Floats:
+    """Return the given angles that remain when each of those kept has claimed its nearest."""
+    for angle in kept[: len(given)]:
+        given = np.delete(given, separations(array, given, angle[None]).argmin(), axis=0)
     return given
 
 

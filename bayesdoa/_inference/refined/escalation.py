@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdoa._arrays.peaks import is_peak
+from bayesdoa._arrays.angles import from_sites, is_whole_turn
+from bayesdoa._arrays.base import separations, shape_of
+from bayesdoa._arrays.scan import clipped, scan
 from bayesdoa._data.eigen import DYNAMIC_RANGE
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined import count, scans
@@ -15,9 +17,10 @@ from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.explanations import Explanation
 from bayesdoa._inference.refined.refit import has_other_parts
 from bayesdoa._inference.refined.search import find
-from bayesdoa._inference.refined.weighing import MOST_SENSORS, suits_any_count, weigh
+from bayesdoa._inference.refined.weighing import MOST_SENSORS, outnumbering, suits_any_count, weigh
 from bayesdoa._model.choice import Model
 from bayesdoa._model.priors import SLOTS, stated
+from bayesdoa._util.errors import InputError
 
 _FAINT = 4.0  # Uneven noise can make an eigenvalue of up to about this many times the rest.
 _WORTH_KEEPING = 0.3  # Faults with a smaller share of the evidence give way to the plain search.
@@ -35,8 +38,12 @@ class Conclusion(NamedTuple):
 def conclude(search: Search, model: Model) -> Conclusion:
     """Settle the count and, where the model leaves them open, the faults."""
     given, signal, names = search.problem.sources, search.signal, stated(model.priors).keys()
-    # A model with a stated part is fitted as it stands. Faults then bear only on its count.
-    is_open = not (callable(model.form) or model.misfit or names & SLOTS.keys())
+    is_open = leaves_faults_open(model)
+    if given is not None and given >= search.problem.array.sensors:
+        found = outnumbering(search, given, is_open)
+        if not found:
+            raise InputError(f"No fit of {given} sources has a finite density. Ask for fewer.")
+        return Conclusion(search, [each.candidate() for each in found], given, np.zeros(0))
     can = (is_open or given is None) and _can_weigh(search)
     # The plain search's count knows only the priors on direction and on built-in couplings.
     own = names - {"direction", *SLOTS} or has_other_parts(Model(priors=model.priors))
@@ -53,8 +60,13 @@ def conclude(search: Search, model: Model) -> Conclusion:
     elif (must or suspect) and (tried := weigh(search, quick)):
         return _weighed(search, tried, quick, is_open)
     quick = quick or _plain(search)
-    doubted = np.zeros(0) if given is None else count.unsupported(search, quick)
+    doubted = quick[0].angles[:0] if given is None else count.unsupported(search, quick)
     return Conclusion(search, quick, signal.rank * signal.noise_known, doubted)
+
+
+def leaves_faults_open(model: Model) -> bool:
+    """A model with a stated part is fitted as it stands. Faults then bear only on its count."""
+    return not (callable(model.form) or model.misfit or stated(model.priors).keys() & SLOTS.keys())
 
 
 def _plain(search: Search) -> list[Candidate]:
@@ -72,29 +84,35 @@ def _weighed(
     held, given = max(tried, key=lambda each: tried[each][0].log_evidence), search.problem.sources
     sources = held if given is None else given
     chosen, signal = tried[sources], search.signal
-    doubted = _left_out(chosen[0], tried[held][0])
+    angles = from_sites(chosen[0].sites)
+    doubted = count.left_out(search.problem.array, angles, from_sites(tried[held][0].sites))
     evidence = np.exp([each.log_evidence - chosen[0].log_evidence for each in chosen])
     is_faulty = evidence @ [not each.is_plain for each in chosen] > _WORTH_KEEPING * evidence.sum()
     # With a source left out, faults would only stand in for it.
-    if is_open and is_faulty and held <= sources:
+    if sources >= search.problem.array.sensors or (is_open and is_faulty and held <= sources):
         return Conclusion(search, [each.candidate() for each in chosen], held, doubted)
-    if quick is None or len(quick[0].directions) != sources:
+    if quick is None or len(quick[0].angles) != sources:
         if signal.noise_known:
             search = search.with_rank(min(sources, signal.eigen.faint_rank))
-        quick = find(search, sources, [np.deg2rad(chosen[0].sites["direction"])])
+        quick = find(search, sources, [angles])
     return Conclusion(search, quick, held, doubted)
 
 
 def _outside(problem: Problem) -> int:
     """Count the strong plane waves that come from well outside the sector."""
     array, eigen, (low, high) = problem.array, problem.data.eigen, problem.sector
-    if low < array.field_of_view[0] or high > array.field_of_view[1]:
+    if is_whole_turn(problem.sector):
+        return 0
+    if not is_whole_turn(view := shape_of(array).field_of_view) and (
+        low < view[0] or high > view[1]
+    ):
         return 0  # What looks to be outside may be an alias of what is inside.
-    angles, steering = scans.scan(array, array.field_of_view)
+    points = scan(array, view, problem.sky)
     strong = eigen.vectors[:, eigen.values > _FAINT * np.median(eigen.values)]
-    share, angles = scans.music(problem.through_response(steering), strong), np.rad2deg(angles)
-    beyond = array.separation(angles, np.clip(angles, low, high)) > 0.25
-    return int(np.sum(is_peak(share) & (share > 0.8) & beyond))
+    share = scans.music(problem.through_response(points.steering), strong)
+    waves = points.angles[points.is_peak(share) & (share > 0.8)]
+    gaps = separations(array, waves, clipped(waves, problem.sector, problem.sky))
+    return int(np.sum(gaps.diagonal() > 0.25))
 
 
 def _can_weigh(search: Search) -> bool:
@@ -124,16 +142,9 @@ def _eigenvalues_are_unclear(search: Search) -> bool:
 
 def _is_suspect(search: Search, best: Candidate) -> bool:
     """Tell whether a plain fit is poor, or has found two sources that might be one cluster."""
-    angles = np.rad2deg(best.directions)
-    close = (search.problem.array.separation(angles[:, None], angles) < 0.8).sum() > len(angles)
+    close = (separations(search.problem.array, best.angles, best.angles) < 0.8).sum() > len(
+        best.angles
+    )
     return search.signal.fits_poorly(best, 1.5, 1e-3) or bool(
         close and search.problem.sources is None
     )
-
-
-def _left_out(given: Explanation, best: Explanation) -> Floats:
-    """Return the directions that the best explanation does without."""
-    directions, kept = given.sites["direction"], best.sites["direction"]
-    for angle in kept[: len(directions)]:
-        directions = np.delete(directions, np.abs(directions - angle).argmin())
-    return np.deg2rad(directions)

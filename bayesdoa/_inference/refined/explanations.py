@@ -9,9 +9,12 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 from scipy.linalg import eigh
 
+from bayesdoa._arrays.angles import from_sites
 from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.lags import lags_of
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._data.observations import Observations
 from bayesdoa._inference.density.laplace import Laplace, laplace
@@ -25,8 +28,9 @@ from bayesdoa._inference.refined.gaussian import GaussianTerms, Rival
 from bayesdoa._model.choice import Model
 from bayesdoa._model.coupling import term_sites
 from bayesdoa._model.priors import stated
-from bayesdoa._model.source import Source
+from bayesdoa._model.source import Source, sample_rays
 
+INDEPENDENT = dist.Delta(0.0)  # as the prior on correlation
 SOURCE_COST = 3.0  # the log of the odds against one more source
 # The plain search gives coupling even odds. Against other faults it is one of them, no likelier.
 _COUPLING_COST = 2.0
@@ -35,6 +39,7 @@ _COUPLING_COST = 2.0
 _MOST_COLOUR, _MOST_DIFFUSE = 0.1, 0.5
 _PER_SOURCE = (
     "direction",
+    "elevation",
     "source_power",
     "source_precision",
     "spread",
@@ -52,9 +57,8 @@ class _Padded(Source):
 
     kind: ClassVar[str] = "padded"
 
-    def sample(self, array: Array, directions: Any) -> Any:
-        rays = self.shape.sample(array, directions)
-        return rays.reshape(array.sensors, len(self.used), -1) * self.used[:, None]
+    def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:
+        return sample_rays(self.shape, array, directions, elevations) * self.used[:, None]
 
 
 @dataclass(frozen=True)
@@ -71,20 +75,23 @@ class Hypothesis:
     @cached_property
     def room(self) -> int:
         """The number of slots. A prior that tells the sources apart leaves no room for padding."""
-        per_source = stated(self.search.priors).keys() & {*_PER_SOURCE, "correlation"}
+        priors = self.search.priors
+        per_source = stated(priors).keys() & {*_PER_SOURCE, "correlation"}
+        if priors.correlation is INDEPENDENT:
+            per_source.remove("correlation")
         if self.sources and (per_source or "source" in self.parts):
             return self.sources
         return 1 if per_source else slots(self.search.problem.array, max(self.sources, 1))
 
     @cached_property
     def terms(self) -> GaussianTerms:
-        return GaussianTerms.of(self.rival, self.search.problem.array.sensors - 1)
+        return GaussianTerms.of(self.rival, lags_of(self.search.problem.array).count)
 
     @cached_property
     def target(self) -> Target:
         """The model with every possible fault, in which the absent ones have no width."""
         scales = {site: self.scales.get(site, faults.absent(site)) for site in self.possible}
-        parts = {"coupling": self.terms} | faults.parts_for(scales) | self.parts
+        parts: dict[str, Any] = {"coupling": self.terms} | faults.parts_for(scales) | self.parts
         parts["source"] = _Padded(
             parts["source"], (np.arange(self.room) < self.sources).astype(float)
         )
@@ -96,10 +103,11 @@ class Hypothesis:
         n, problem = self.search.problem.array.sensors, self.search.problem
         blank = {
             "direction": np.full(self.room, np.mean(problem.sector)),
+            "elevation": np.full(self.room, np.mean(problem.sky or 0.0)),
             "source_power": np.full(self.room, 0.3),
             "correlation": np.zeros((math.comb(self.room, 2), 2)),
             "noise_variance": np.ones(()),
-            "coupling_latent": np.zeros(2 * (n - 1)),
+            "coupling_latent": np.zeros(2 * lags_of(problem.array).count),
         }
         unfaulted = {
             "noise_levels": np.zeros(n),
@@ -171,15 +179,15 @@ class Explanation:
             Residuals(
                 *(each._replace(energy=each.energy / self.colour) for each in (across, whole))
             ),
-            count * (2 * (array.sensors - count) - 1) if errs else None,
+            count * (2 * max(array.sensors - count, 1) - 1) if errs else None,
             self.words(),
         )
         return Candidate(
             rival,
-            np.deg2rad(self.sites["direction"]),
+            from_sites(self.sites),
             misfit * np.deg2rad(self.gaussian.direction_sd[:count]) ** 2,
             terms,
-            search.problem.through_response(self.mixing) @ array.steering(self.sites["direction"]),
+            search.problem.responses(from_sites(self.sites), self.mixing),
             across.energy / 2 * self.sites["noise_variance"],
             misfit * self.sites["noise_variance"],
             across.dimensions / 2,
@@ -199,6 +207,7 @@ def explain(hypothesis: Hypothesis, start: Floats) -> Explanation:
     if "correlation" in sites:
         sites["correlation"] = sites["correlation"][: math.comb(count, 2)]
     factor, noise, mixing = map(np.asarray, run.value)
+    # This is `Draw.covariance` in NumPy. Outside jit, JAX would take longer than the fit.
     covariance = factor @ factor.conj().T + (noise if noise.ndim else noise * np.eye(len(factor)))
     left = residuals(search.problem.data, covariance, count, gaussian)
     most = _MOST_COLOUR

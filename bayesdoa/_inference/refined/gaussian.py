@@ -18,8 +18,9 @@ import numpyro.distributions as dist
 from numpy.typing import NDArray
 from numpyro import handlers
 
-from bayesdoa._arrays.base import Sector
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.angles import Sector, is_whole_turn
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.lags import lags_of
 from bayesdoa._inference.density.hyperparameters import Lifted, lift
 from bayesdoa._inference.refined.subspace import GaussianCoupling, Slots
 from bayesdoa._model.coupling import Coupling, LagForm, lag_form, sample_terms
@@ -35,7 +36,7 @@ _BAND = 8  # Banded priors are padded to this many lags, so that they share one 
 class Rival(NamedTuple):
     """One coupling prior, ready for the search."""
 
-    array: ULA
+    array: Array
     coupling: Coupling
     form: LagForm
     prior: GaussianCoupling  # on the device
@@ -54,6 +55,11 @@ class Rival(NamedTuple):
     def terms(self, latent: Floats) -> NDArray[np.complex128]:
         return self.mean + self.root @ latent
 
+    def typical_terms(self) -> list[NDArray[np.complex128]]:
+        """Return terms along the prior's widest axis, of its typical size and at eight phases."""
+        widest = np.sqrt(2) * self.root[:, -1]
+        return [self.mean + widest * np.exp(0.25j * np.pi * turn) for turn in range(8)]
+
     def latent(self, terms: NDArray[np.complex128]) -> Floats:
         lags = len(self.mean)
         padded = np.zeros(lags, complex)
@@ -62,10 +68,10 @@ class Rival(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def rival(array: ULA, coupling: Coupling) -> Rival:
+def rival(array: Array, coupling: Coupling) -> Rival:
     """Return a coupling prior's Gaussian form."""
     form = lag_form(coupling, array)
-    size = 2 * (array.sensors - 1)
+    size = 2 * lags_of(array).count
     if form.moments is None:
         draws = _draws(_terms, coupling, array)
         low, centre, high = np.quantile(draws, [0.05, 0.5, 0.95], axis=0)
@@ -111,7 +117,7 @@ class GaussianTerms(Coupling):
         """Return the terms."""
         return to_complex(self.mean + sites["coupling_latent"] @ self.root)
 
-    def sample(self, array: ULA) -> Any:
+    def sample(self, array: Array) -> Any:
         latent = sample("coupling_latent", dist.Normal(), (self.root.shape[1],))
         terms = jnp.asarray(self.at({"coupling_latent": latent}))
         return lag_matrix(
@@ -120,7 +126,7 @@ class GaussianTerms(Coupling):
 
 
 class DirectionPrior(NamedTuple):
-    """Each source's bounds, mean and precision, in radians. A precision of 0 is uniform."""
+    """Each azimuth's bounds, mean and precision, in radians. A precision of 0 is uniform."""
 
     low: Floats
     high: Floats
@@ -128,11 +134,13 @@ class DirectionPrior(NamedTuple):
     precision: Floats
     exact: bool
     exchangeable: bool  # the same for every source
-    padded: Slots  # the same, on the device
+    padded: Slots  # the same with any elevations, on the device
 
 
 @lru_cache(maxsize=64)
-def direction_prior(prior: Any, sources: int, slots: int, sector: Sector) -> DirectionPrior:
+def direction_prior(
+    prior: Any, sources: int, slots: int, sector: Sector, sky: Sector | None
+) -> DirectionPrior:
     """Return the Gaussian form of a prior on direction, cut to the sector."""
     low, high = (np.full(sources, end) for end in sector)
     mean, precision, exact = np.zeros(sources), np.zeros(sources), True
@@ -149,8 +157,8 @@ def direction_prior(prior: Any, sources: int, slots: int, sector: Sector) -> Dir
             if _same_for_all(prior):
                 mean, precision = np.full(sources, mean.mean()), np.full(sources, precision.mean())
             support = getattr(prior, "support", None)
-            low = np.maximum(low, getattr(support, "lower_bound", -90))
-            high = np.minimum(high, getattr(support, "upper_bound", 90))
+            low = np.maximum(low, getattr(support, "lower_bound", -np.inf))
+            high = np.minimum(high, getattr(support, "upper_bound", np.inf))
         outside = np.maximum(low - mean, mean - high) * np.sqrt(precision) > 4
         if np.any(low >= high) or outside.any():
             raise InputError(
@@ -159,23 +167,38 @@ def direction_prior(prior: Any, sources: int, slots: int, sector: Sector) -> Dir
             )
     low, high, mean = (np.deg2rad(np.asarray(row, float)) for row in (low, high, mean))
     rows = np.stack([low, high, mean, precision * np.rad2deg(1) ** 2])
-    spare = np.ones(slots - sources)
-    padded = Slots(
-        used=np.append(np.ones(sources), 0 * spare),
-        low=np.append(low, -spare),
-        high=np.append(high, spare),
-        mean=np.append(mean, 0 * spare),
-        precision=np.append(rows[3], spare),
-    )
     exchangeable = bool((rows == rows[:, :1]).all())
+    padded = _in_slots(rows, slots, prior is None and is_whole_turn(sector), sky)
     return DirectionPrior(low, high, mean, rows[3], exact, exchangeable, jax.device_put(padded))
+
+
+def _in_slots(rows: Floats, slots: int, is_endless: bool, sky: Sector | None) -> Slots:
+    """Lay out each azimuth's bounds, mean and precision, with the elevations and the padding."""
+    sources, width = rows.shape[1], rows[1] - rows[0]
+    table = np.vstack([rows, 12 / width**2])
+    if is_endless:
+        table[:2] = [[-np.inf], [np.inf]]
+    if sky is not None:
+        bottom, top = np.deg2rad(sky)
+        table[4] *= ((top - bottom) / (np.sin(top) - np.sin(bottom))) ** 2  # the mean arc's length
+        upward = np.array([bottom, top, 0, 0, 12 / (top - bottom) ** 2])[:, None]
+        table = np.stack(np.broadcast_arrays(table, upward), axis=-1)
+    spare = np.multiply.outer([-1.0, 1, 0, 1, 3], np.ones((slots - sources, *table.shape[2:])))
+    return Slots(1.0 * (np.arange(slots) < sources), *np.concatenate([table, spare], axis=1))
+
+
+def prior_middle(prior: Prior, sources: int | None) -> float:
+    """Return the azimuth in degrees, to the nearest 15°, about which a prior on direction lies."""
+    shape = prior.shape() if isinstance(prior, dist.Distribution) else ()
+    medians = np.median(_draws(_directions, prior, sources or (shape or (1,))[0]), axis=0)
+    return 15.0 * round((medians.min() + medians.max()) / 30)
 
 
 def _same_for_all(prior: Prior) -> bool:
     return isinstance(prior, dist.Distribution) and prior.shape() == ()
 
 
-def _terms(coupling: Coupling, array: ULA) -> Any:
+def _terms(coupling: Coupling, array: Array) -> Any:
     return to_pairs(sample_terms(coupling, array)).ravel()
 
 

@@ -8,12 +8,14 @@ from typing import ClassVar
 
 import numpyro.distributions as dist
 
+from bayesdoa._arrays.lags import most_sources
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._inference.refined import refit
 from bayesdoa._inference.refined.candidates import group_modes
 from bayesdoa._inference.refined.checks import fit_warnings, surplus_warning
 from bayesdoa._inference.refined.climb import Search
-from bayesdoa._inference.refined.escalation import conclude
+from bayesdoa._inference.refined.escalation import conclude, leaves_faults_open
+from bayesdoa._inference.refined.explanations import INDEPENDENT
 from bayesdoa._inference.refined.summary import summarise
 from bayesdoa._model.choice import Model, form_name, model_for
 from bayesdoa._model.priors import Priors
@@ -28,6 +30,8 @@ class Refined(Method):
 
     name: ClassVar[str] = "refined"
     _takes_model: ClassVar[bool] = True
+    _estimates_elevation: ClassVar[bool] = True
+    _outnumbers_sensors: ClassVar[bool] = True
 
     @double_precision
     def _run(self, problem: Problem) -> Fit:
@@ -35,8 +39,12 @@ class Refined(Method):
         problem = _with_count_from_prior(problem, model.priors)
         conclusion = conclude(Search.of(problem, model.priors), model)
         search, best = conclusion.search, conclusion.found[0]
-        modes, sources = group_modes(problem.array, conclusion.found), len(best.directions)
-        if best.refitted is None and refit.needs_refit(search, model, sources):
+        modes, sources = group_modes(problem.array, conclusion.found), len(best.angles)
+        is_final = best.refitted is not None and leaves_faults_open(model)
+        if not is_final and refit.needs_refit(search, model, sources):
+            if sources >= problem.array.sensors and not callable(model.form):
+                correlation = model.priors.correlation or INDEPENDENT
+                model = replace(model, priors=replace(model.priors, correlation=correlation))
             modes = group_modes(problem.array, refit.refit(search, model, modes))
         if not math.isfinite(modes[0][0].log_evidence):
             raise InputError("No fit has a finite density. Check the priors' parameters.")
@@ -53,7 +61,7 @@ class Refined(Method):
 def count_sources(problem: Problem) -> tuple[int, list[str]]:
     """Estimate the number of sources on the default source model, for a method on the grid."""
     conclusion = conclude(Search.of(problem, Priors()), Model())
-    return len(conclusion.found[0].directions), surplus_warning(conclusion)
+    return len(conclusion.found[0].angles), surplus_warning(conclusion)
 
 
 def _with_count_from_prior(problem: Problem, priors: Priors) -> Problem:
@@ -62,7 +70,7 @@ def _with_count_from_prior(problem: Problem, priors: Priors) -> Problem:
         return problem
     if len(shape := priors.direction.shape()) != 1:
         return problem
-    if shape[0] >= problem.array.sensors:
+    if shape[0] > most_sources(problem.array):
         raise InputError(
             f"The prior on direction names {shape[0]} sources, too many for "
             f"{problem.array.sensors} sensors. Name fewer."

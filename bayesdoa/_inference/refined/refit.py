@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bayesdoa._arrays.angles import as_sites, from_sites
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._inference.density.laplace import laplace
 from bayesdoa._inference.density.residual import residuals
@@ -55,7 +56,7 @@ def solution(search: Search, model: Model, candidate: Candidate) -> Solution:
     signal = (axes * np.maximum(values, least)) @ axes.conj().T
     power = signal.diagonal().real
     sites = {
-        "direction": np.rad2deg(candidate.directions),
+        **as_sites(candidate.angles),
         "source_power": power,
         "source_precision": 1 / power,
         "correlation": correlation_site(signal),
@@ -101,7 +102,7 @@ class _Attempt(NamedTuple):
 
 def refit(search: Search, model: Model, modes: list[list[Candidate]]) -> list[Candidate]:
     """Maximise each rival model from the promising modes, and score it by its Laplace evidence."""
-    misfit = solution(search, replace(model, form="source"), modes[0][0]).misfit
+    misfit = model.misfit or solution(search, replace(model, form="source"), modes[0][0]).misfit
     attempts = _attempts(search, model, modes)
     measures = model.misfit is None and has_other_parts(model)
     if (
@@ -128,7 +129,7 @@ def refit(search: Search, model: Model, modes: list[list[Candidate]]) -> list[Ca
 
 def _attempts(search: Search, model: Model, modes: list[list[Candidate]]) -> list[_Attempt]:
     """Pair each rival model with the candidates that it should start from."""
-    problem, sources = search.problem, len(modes[0][0].directions)
+    problem, sources = search.problem, len(modes[0][0].angles)
     hopeful = [m for m in modes[:3] if log_evidence(m) >= log_evidence(modes[0]) - HOPELESS]
     if callable(model.form):
         target = make_target(problem, model, sources)
@@ -188,7 +189,7 @@ def _fit(search: Search, attempt: _Attempt, misfit: float) -> tuple[Candidate, _
     evidence = gaussian.log_evidence + attempt.log_odds
     candidate = replace(
         origin,
-        directions=np.deg2rad(sites.get("direction", np.zeros(0))),
+        angles=from_sites(sites) if target.sources else origin.angles,
         spread=np.maximum(np.deg2rad(gaussian.direction_sd) ** 2, 1e-24),
         log_evidence=evidence if math.isfinite(evidence) else -math.inf,
         converged=gaussian.converged,

@@ -4,6 +4,12 @@ import math
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
+
+from bayesdoa._arrays.base import shape_of
+from bayesdoa._arrays.lags import lags_of
+from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.measured import Measured
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.gaussian import Rival, rival
 from bayesdoa._model.coupling import Coupling, Equalised, Impedance, Toeplitz, Uncoupled, has_lags
@@ -24,18 +30,25 @@ class Rivals(NamedTuple):
         """The one under which new starts are tried."""
         return self.plain[0]
 
+    @property
+    def probes(self) -> list[Rival]:
+        """Those whose typical couplings are scanned under: the ones with the fewest unknowns."""
+        coupled = [each for each in self.plain if each.form.lags]
+        return [each for each in coupled if each.form.inverse] or coupled[:1]
+
 
 def choose_rivals(problem: Problem, priors: Priors) -> Rivals:
     """Return the couplings to search under. For a user's own class, the defaults find the starts.
 
-    Real antennas may come calibrated already, most likely at broadside, so the default allows for
-    that. It does so for impedance alone: Toeplitz terms would be free enough to fit anything.
+    A line may come calibrated already, most likely at broadside, so the default allows for that.
+    It does so for impedance alone: Toeplitz terms would be free enough to fit anything.
     """
     named = tuple(filter(has_lags, rivals(priors, "coupling")))
     plain, equalised = named or _defaults(problem), list[Coupling]()
-    if problem.known_coupling is None and (not named or problem.reference is not None):
+    line = shape_of(problem.array).line
+    if problem.known_coupling is None and (problem.reference is not None or (line and not named)):
         kinds = Impedance if problem.reference is None else Impedance | Toeplitz
-        angle = problem.reference or 0.0
+        angle = line.broadside if line and problem.reference is None else problem.reference or 0.0
         equalised = [Equalised(each, angle) for each in plain if isinstance(each, kinds)]
     forms = ([rival(problem.array, each) for each in group] for group in (plain, equalised))
     return Rivals(next(forms), next(forms), log_odds((*plain, *equalised)))
@@ -43,14 +56,17 @@ def choose_rivals(problem: Problem, priors: Priors) -> Rivals:
 
 def _defaults(problem: Problem) -> Couplings:
     """Return the couplings that are weighed when the priors name none. The first scouts."""
-    if problem.known_coupling is not None:
+    if problem.known_coupling is not None or isinstance(problem.array, Measured):
         return (Uncoupled(),)
-    array = problem.array
+    lags = lags_of(problem.array)
     bands = [(4, 0.5), (1, 0.5), (2, 0.5), (3, 0.5), (8, 0.5), (4, 0.1)]
-    toeplitz = dict.fromkeys(Toeplitz(min(lags, array.sensors - 1), s) for lags, s in bands)
+    toeplitz = dict.fromkeys(Toeplitz(lags.within(steps), s) for steps, s in bands)
     # At a multiple of half a wavelength, the two signs give one and the same wave.
-    signs = (-1,) if (2 * array.spacing).is_integer() else (-1, 1)
-    return (*toeplitz, Uncoupled(), *(Impedance(sign) for sign in signs))
+    signs = (-1,) if np.allclose(np.sin(2 * np.pi * lags.distances), 0) else (-1, 1)
+    impedances = [Impedance(sign) for sign in signs]
+    if isinstance(problem.array, ULA):
+        return (*toeplitz, Uncoupled(), *impedances)
+    return (Uncoupled(), *impedances, *toeplitz)  # Toeplitz may have too many terms to scout.
 
 
 def log_odds(couplings: Couplings) -> dict[str, float]:

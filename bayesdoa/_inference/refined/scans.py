@@ -6,35 +6,44 @@ RARE, ESPRIT and the linear estimate of coupling are fast paths of the uniform l
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import Sector, centred_steering
-from bayesdoa._arrays.line import ULA, nearest_alias, toeplitz_changes
-from bayesdoa._arrays.peaks import energy, highest_peaks
+from bayesdoa._arrays.angles import Sector
+from bayesdoa._arrays.base import steering_at
+from bayesdoa._arrays.lags import toeplitz_changes
+from bayesdoa._arrays.line import ULA, nearest_alias
+from bayesdoa._arrays.peaks import energy
+from bayesdoa._arrays.scan import Scan
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
-_POINTS_PER_BEAM = 10
 
-
-@lru_cache(maxsize=4)
-def scan(array: ULA, sector: Sector) -> tuple[Floats, Complexes]:
-    """Return angles that are evenly spaced in sine across the sector, and their steering."""
-    low, high = np.sin(np.deg2rad(sector))
-    count = int(np.clip(_POINTS_PER_BEAM * (high - low) / array.beamwidth, 32, 12_000))
-    angles = np.arcsin(low + (high - low) * (np.arange(count) + 0.5) / count)
-    return angles, centred_steering(array, angles)[0]
-
-
-def peaks(angles: Floats, score: Floats, count: int) -> Floats | None:
+def peaks(points: Scan, score: Floats, count: int) -> Floats | None:
     """Return the angles of the highest local maxima, if there are enough."""
-    found = highest_peaks(score, count)
-    return angles[found] if len(found) == count else None
+    found = points.peaks(score, count)
+    return found if len(found) == count else None
+
+
+def sparse_powers(vectors: Complexes, covariance: Complexes) -> tuple[Floats, float]:
+    """Return the likeliest powers of independent sources with these responses, and the noise's.
+
+    This is sparse Bayesian learning. Unlike MUSIC, it can find more sources than sensors.
+    """
+    n = len(vectors)
+    atoms = np.hstack([vectors, np.eye(n)])
+    power = np.append(np.full(vectors.shape[1], 0.5 * n / energy(vectors).sum()), np.full(n, 0.5))
+    for _ in range(300):
+        white = np.linalg.solve((atoms * power) @ atoms.conj().T, atoms)
+        heard, seen = (
+            (white.conj() * each).sum(axis=0).real for each in (covariance @ white, atoms)
+        )
+        heard[-n:], seen[-n:] = heard[-n:].sum(), seen[-n:].sum()
+        power = np.maximum(power * heard / seen, 1e-9)
+    return power[:-n], float(power[-1])
 
 
 def music(vectors: Complexes, subspace: Complexes) -> Floats:
@@ -54,7 +63,7 @@ def toeplitz_terms(array: ULA, directions: Floats, subspace: Complexes, lags: in
 
     Strong coupling has maxima that a climb from no coupling cannot leave. This has none.
     """
-    steering = centred_steering(array, directions)[0]
+    steering = steering_at(array, directions)[0]
     columns = np.concatenate([steering[None], toeplitz_changes(array, steering, lags)])
     inside = (subspace.conj().T @ columns).reshape(lags + 1, -1)
     whole = columns.reshape(lags + 1, -1)

@@ -5,19 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import partial
 
+from bayesdoa._arrays.line import ULA
 from bayesdoa._inference.refined import starts
-from bayesdoa._inference.refined.candidates import (
-    HOPELESS,
-    Candidate,
-    Complexes,
-    Floats,
-    ranked,
-    same_mode,
-)
+from bayesdoa._inference.refined.candidates import HOPELESS, Candidate, Floats, ranked, same_mode
 from bayesdoa._inference.refined.climb import Search, climb, climb_each, no_source
 from bayesdoa._inference.refined.gaussian import Rival
+from bayesdoa._inference.refined.starts import Start
 
 _MANY_DIMENSIONS = 20  # A wrong coupling does not fit this many down to the noise by chance.
+_FEW_STARTS = 4
 
 
 def find(
@@ -29,53 +25,56 @@ def find(
     """
     if not sources:
         return [no_source(search)]
-    signal, guesses = search.signal, [*hints, *starts.first(search, sources)]
-    found = _explore(search, [], guesses)
+    signal, hinted = search.signal, [Start(angles, search.rivals.scout) for angles in hints]
+    found = _explore(search, [], [*hinted, *starts.first(search, sources)])
+    coupled = None
+    if not isinstance(search.problem.array, ULA):
+        # Here the first starts allow for no coupling, and the array may have near-ambiguities.
+        if not _is_settled(search, found[0]):
+            coupled = starts.through_coupling(search, sources)
+            found, coupled = _explore(search, found, coupled[:_FEW_STARTS]), coupled[_FEW_STARTS:]
+        found = _explore(search, found, starts.ambiguities(search, found[0]))
     for _ in range(3 * thorough):
         best = found[0]
         if signal.is_exact(best) and sources == signal.rank:
             break
-        if guesses and signal.fits_poorly(best) and search.rivals.scout.coupling.kind == "toeplitz":
-            guesses += starts.by_rare(search, sources)
-            found, guesses = _explore(search, found, guesses, coupled=True), []
+        if signal.fits_poorly(best) and coupled != []:
+            coupled = coupled or starts.through_coupling(search, sources)
+            found, coupled = _explore(search, found, coupled, until_exact=True), []
             if not signal.fits_poorly(found[0]):
                 continue
-        found = _explore(search, found, starts.replacements(search, found[0]), found[0])
+        found = _explore(search, found, starts.replacements(search, found[0]))
         if found[0].log_evidence < best.log_evidence + 1:
             break
     return found
 
 
 def _explore(
-    search: Search,
-    found: list[Candidate],
-    guesses: Iterable[Floats],
-    parent: Candidate | None = None,
-    coupled: bool = False,
+    search: Search, found: list[Candidate], begin: Iterable[Start], until_exact: bool = False
 ) -> list[Candidate]:
-    """Scout from each new guess, then try every rival at the modes that show promise.
+    """Climb from each new start, then try every rival at the modes that show promise.
 
-    The coupling starts from the parent's, or from a linear estimate if ``coupled``.
+    With ``until_exact``, even a start at a known mode is climbed, until one leaves only noise.
     """
-    scout, alike = search.rivals.scout, partial(same_mode, search.problem.array)
-    known = [candidate for candidate in found if candidate.rival is scout]
-    tried = [] if coupled else [candidate.directions for candidate in known]
+    alike, begin = partial(same_mode, search.problem.array), list(begin)
+    known = [each for each in found if any(each.rival is start.rival for start in begin)]
+    tried = [] if until_exact else [(each.rival, each.angles) for each in known]
     scouted: list[Candidate] = []
-    for guess in guesses:
-        if any(alike(guess, other, 0.2) for other in tried):
+    for angles, rival, terms in begin:
+        if any(under is rival and alike(angles, other, 0.2) for under, other in tried):
             continue
-        terms = starts.linear_terms(search, guess) if coupled else _inherited(parent, scout)
-        candidate = climb(search, scout, guess, terms)
-        tried += [guess] if coupled else [guess, candidate.directions]
+        candidate = climb(search, rival, angles, terms)
+        tried += [(rival, angles)] + [(rival, candidate.angles)] * (not until_exact)
         if not any(
-            alike(candidate.directions, other.directions, 0.1)
+            alike(candidate.angles, other.angles, 0.1)
             and other.log_evidence > candidate.log_evidence - 1
             for other in [*known, *scouted]
         ):
             scouted.append(candidate)
-        if coupled and search.signal.is_exact(candidate) and search.prior(len(guess)).exchangeable:
+        exchangeable = search.prior(len(angles)).exchangeable
+        if until_exact and search.signal.is_exact(candidate) and exchangeable:
             break
-    lead = max(candidate.log_evidence for candidate in [*known, *scouted])
+    lead = max((candidate.log_evidence for candidate in [*known, *scouted]), default=0)
     for candidate in ranked(scouted)[:3]:
         if candidate.log_evidence >= lead - HOPELESS:
             for fitted in _with_rivals(search, candidate):
@@ -86,29 +85,23 @@ def _explore(
 def _with_rivals(search: Search, scouted: Candidate) -> list[Candidate]:
     """Return a scout's fit, and the fit of each other rival from there."""
 
-    def under(others: Iterable[Rival]) -> list[Candidate]:
-        return climb_each(search, scouted.directions, [(o, _inherited(scouted, o)) for o in others])
+    def under(rivals: list[Rival]) -> list[Candidate]:
+        others = [(o, starts.inherited(scouted, o)) for o in rivals if o is not scouted.rival]
+        return climb_each(search, scouted.angles, others)
 
-    fitted = [scouted, *under(search.rivals.plain[1:])]
-    best = ranked(fitted)[0]
-    settled = search.signal.is_exact(best) and best.free_dimensions > _MANY_DIMENSIONS
-    if settled and search.problem.reference is None:
+    fitted = [scouted, *under(search.rivals.plain)]
+    if _is_settled(search, ranked(fitted)[0]) and search.problem.reference is None:
         return fitted
     return fitted + under(search.rivals.equalised)
+
+
+def _is_settled(search: Search, best: Candidate) -> bool:
+    return search.signal.is_exact(best) and best.free_dimensions > _MANY_DIMENSIONS
 
 
 def _including(search: Search, found: list[Candidate], new: Candidate) -> list[Candidate]:
     """Add a candidate. If the same maximum is there already, keep the better of the two."""
     for index, old in enumerate(found):
-        if old.rival is new.rival and same_mode(
-            search.problem.array, old.directions, new.directions, 0.1
-        ):
+        if old.rival is new.rival and same_mode(search.problem.array, old.angles, new.angles, 0.1):
             return [*found[:index], ranked([old, new])[0], *found[index + 1 :]]
     return [*found, new]
-
-
-def _inherited(parent: Candidate | None, child: Rival) -> Complexes | None:
-    """Return a parent's coupling terms, if they mean the same under the child's prior."""
-    if parent is not None and parent.rival.coupling.kind == child.coupling.kind == "toeplitz":
-        return parent.terms
-    return None

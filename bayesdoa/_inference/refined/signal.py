@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import fdtrc
 
 from bayesdoa._data.eigen import Eigen
+from bayesdoa._inference.density.traced_array import as_data
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined import subspace
 
@@ -47,7 +48,7 @@ class Signal:
         # Rounding in the residual grows with the number of snapshots.
         least = max(noise, 1e-13 * data.snapshots * array.sensors)
         numbers = map(float, (data.snapshots, fitted, noise, gain, least))
-        arguments = subspace.Data(array, data.covariance, problem.response, *numbers)
+        arguments = subspace.Data(as_data(array), data.covariance, problem.response, *numbers)
         return Signal(eigen, known, found, fitted, noise, dimensions, gain, least, arguments)
 
     def fits_poorly(self, candidate: Candidate, misfit: float = 1.5, chance: float = 0.01) -> bool:

@@ -24,28 +24,17 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Complex, Float
 
-from bayesdoa._arrays.base import centred_steering
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.angles import moved
+from bayesdoa._arrays.base import shape_of, steering_at
+from bayesdoa._inference.density.traced_array import TracedArray
 from bayesdoa._model.lags import LagMatrix, lag_changes, lag_matrix
 from bayesdoa._model.likelihood import inverse_and_log_det, product
-
-
-def _rebuild_array(sensors: int, leaves: Any) -> ULA:
-    # A traced spacing cannot go through the constructor's checks.
-    array = object.__new__(ULA)
-    object.__setattr__(array, "sensors", sensors)
-    object.__setattr__(array, "spacing", leaves[0])
-    return array
-
-
-# With the spacing as data, arrays of one size share a compilation.
-jax.tree_util.register_pytree_node(ULA, lambda a: ((a.spacing,), a.sensors), _rebuild_array)
 
 
 class Data(NamedTuple):
     """The data, and what its eigenvalues say without any model of the array."""
 
-    array: ULA
+    array: TracedArray
     covariance: Any
     response: Any
     snapshots: Any
@@ -64,13 +53,14 @@ class GaussianCoupling(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """The prior on the direction in each slot. A precision of 0 is uniform between the bounds."""
+    """The prior on the angles in each slot. A precision of 0 is uniform between the bounds."""
 
     used: Any  # 1 where the slot holds a source, and 0 where it is padding
     low: Any
     high: Any
     mean: Any
     precision: Any
+    flatness: Any  # the precision of a Gaussian as wide as the bounds alone allow
 
 
 class Linear(NamedTuple):
@@ -86,8 +76,9 @@ class Linear(NamedTuple):
 class Optimum(NamedTuple):
     """Where a fit ended. Directions are in radians."""
 
-    point: Any  # the directions, then z
-    direction_variance: Any
+    angles: Any
+    latent: Any  # z
+    spread: Any  # the variance of each angle
     amplitudes: Any
     vectors: Any
     residual: Any
@@ -107,7 +98,7 @@ def gain(eigenvalues: Any, noise_variance: Any) -> Any:
 def _linearise(
     signal: Data,
     vectors: Complex[Array, "sensors slots"],
-    slopes: Complex[Array, "sensors slots"],
+    slopes: Complex[Array, "sensors slots angles"],
     used: Float[Array, " slots"],
     coupling_changes: Callable[[Array], Complex[Array, "unknowns sensors slots"]],
 ) -> Linear:
@@ -129,7 +120,8 @@ def _linearise(
     amplitudes = solve_triangular(triangle + jnp.diag(ridge), weighted) * used[:, None]
 
     # Each entry of `changes` is one unknown's ∂G B. The last is the data that they should fit.
-    by_direction = slopes.T[:, :, None] * amplitudes[:, None, :]
+    by_direction = slopes.transpose(1, 2, 0)[..., None] * amplitudes[:, None, None, :]
+    by_direction = by_direction.reshape(-1, *basis.shape)
     data = seen @ axes * size / energy
     changes = jnp.concatenate([by_direction, coupling_changes(amplitudes), data[None]])
     rows = changes.transpose(0, 2, 1).reshape(-1, len(basis))
@@ -152,18 +144,20 @@ def latent_changes(
 
 
 def linearise_at(
-    signal: Data, prior: GaussianCoupling, inverse: bool, point: Array, used: Array
+    signal: Data, prior: GaussianCoupling, inverse: bool, angles: Array, latent: Array, used: Array
 ) -> Linear:
+    """Expand the residual about these angles, and this z."""
     array, slots = signal.array, len(used)
-    steering, slopes = centred_steering(array, point[:slots])
-    coupling = lag_matrix(array, prior.mean + prior.root @ point[slots:], inverse, prior.reference)
+    steering, slopes = steering_at(array, angles)
+    coupling = lag_matrix(array, prior.mean + prior.root @ latent, inverse, prior.reference)
     mixing = coupling.matrix if signal.response is None else signal.response @ coupling.matrix
 
     def coupling_changes(amplitudes: Array) -> Array:
         return latent_changes(signal, prior, inverse, coupling, steering @ amplitudes)
 
-    both = mixing @ jnp.concatenate([steering, slopes], axis=1)
-    return _linearise(signal, both[:, :slots], both[:, slots:], used, coupling_changes)
+    both = mixing @ jnp.concatenate([steering, slopes.reshape(len(steering), -1)], axis=1)
+    slopes = both[:, slots:].reshape(len(both), slots, -1)
+    return _linearise(signal, both[:, :slots], slopes, used, coupling_changes)
 
 
 class _Loop(NamedTuple):
@@ -188,15 +182,30 @@ def maximise(
     directions: Slots,
     iterations: int,
 ) -> Optimum:
-    """Fit directions, coupling and the misfit from one start."""
-    used, slots = directions.used, len(directions.used)
-    standard = Slots(used=1.0, low=-jnp.inf, high=jnp.inf, mean=0.0, precision=1.0)  # of z
-    _, low, high, mean, precision = (
-        jnp.append(own, jnp.full(len(start) - slots, value))
+    """Fit directions, coupling and the misfit from one start, which holds the angles and then z.
+
+    With elevation, a step is along two arcs of the sphere, so the zenith is no special place.
+    """
+    used, shape, count = directions.used, directions.low.shape, directions.low.size
+    standard = Slots(1.0, low=-jnp.inf, high=jnp.inf, mean=0.0, precision=1.0, flatness=1.0)  # of z
+    _, low, high, mean, precision, flatness = (
+        jnp.append(own, jnp.full(len(start) - count, value))
         for own, value in zip(directions, standard, strict=True)
     )
-    # The bounds alone limit a direction's variance to that of a uniform distribution.
-    stiffness = jnp.maximum(precision, 12 / (high - low) ** 2)
+    in_beams = shape_of(signal.array).manifold.in_beams
+
+    def angles(point: Array) -> Array:
+        return point[:count].reshape(shape)
+
+    def advance(point: Array, step: Array) -> Array:
+        return jnp.append(moved(angles(point), angles(step)), (point + step)[count:])
+
+    def rates(point: Array) -> Array:
+        """Return how far each unknown moves for a step of 1."""
+        if len(shape) == 1:
+            return jnp.ones_like(point)
+        return jnp.ones_like(point).at[:count:2].set(1 / (jnp.cos(point[1:count:2]) + 1e-9))
+
     dimensions = signal.rank * (signal.array.sensors - used.sum())
 
     def cost(residual: Array, point: Array, variance: Array) -> Array:
@@ -206,8 +215,8 @@ def maximise(
         return jnp.maximum(dimensions - spent / 2, 0.25)
 
     def iterate(loop: _Loop) -> _Loop:
-        trial = jnp.clip(loop.point + loop.length * loop.step, low, high)
-        linear = linearise_at(signal, prior, inverse, trial, used)
+        trial = jnp.clip(advance(loop.point, loop.length * loop.step), low, high)
+        linear = linearise_at(signal, prior, inverse, angles(trial), trial[count:], used)
         before = cost(loop.linear.residual, loop.point, loop.variance)
         better = cost(linear.residual, trial, loop.variance) < before
         point, linear = jax.tree.map(
@@ -215,16 +224,18 @@ def maximise(
         )
         variance = jnp.maximum(linear.residual / free_dimensions(loop.spent), signal.least_variance)
 
-        descent = linear.descent / variance - precision * (point - mean)
+        stiffness = jnp.maximum(precision * rates(point) ** 2, flatness)
+        descent = linear.descent / variance - precision * (point - mean) * rates(point)
         pinned = ((point <= low) & (descent < 0)) | ((point >= high) & (descent > 0))
         hessian = linear.curvature / variance + jnp.diag(stiffness)
         hessian += jnp.diag(1e-13 * hessian.diagonal())
         covariance, log_det = inverse_and_log_det(hessian)
-        step = _free_step(covariance, descent, pinned[:slots])
+        step = _free_step(covariance, descent, pinned[:count])
 
         # Past half a beam, the linear model of a steering vector says nothing.
-        stride = jnp.abs(step[:slots] * jnp.cos(point[:slots])).max() / signal.array.beamwidth
-        stride = jnp.maximum(2 * stride, 4 * jnp.abs(step[:slots]).max())
+        shift = in_beams(angles(advance(point, 1e-6 * step))) - in_beams(angles(point))
+        stride = jnp.linalg.norm(1e6 * shift, axis=1).max()
+        stride = jnp.maximum(2 * stride, 4 * jnp.abs(step[:count]).max())
         length = jnp.where(better, jnp.minimum(4 * loop.length, 1), loop.length / 4)
         length = jnp.minimum(length, 1 / stride)
         settled = jnp.abs(variance / loop.variance - 1) < 0.02
@@ -241,8 +252,8 @@ def maximise(
         zero + jnp.inf,
         unknowns,
         jnp.diag(unknowns),
-        jnp.zeros((slots, slots), complex),
-        jnp.zeros((signal.array.sensors, slots), complex),
+        jnp.zeros((len(used), len(used)), complex),
+        jnp.zeros((signal.array.sensors, len(used)), complex),
     )
     first = _Loop(
         jnp.asarray(0),
@@ -259,10 +270,12 @@ def maximise(
     end = jax.lax.while_loop(
         lambda loop: ~loop.done & (loop.iteration < iterations), iterate, first
     )
+    stiffness = jnp.maximum(precision * rates(end.point) ** 2, flatness)
     log_prior = (jnp.log(stiffness).sum() - end.log_det - precision @ (end.point - mean) ** 2) / 2
     return Optimum(
-        end.point,
-        end.spread[:slots],
+        angles(end.point),
+        end.point[count:],
+        angles(jnp.minimum(end.spread * rates(end.point) ** 2, jnp.pi**2 / 3)),
         end.linear.amplitudes,
         end.linear.vectors,
         end.linear.residual,

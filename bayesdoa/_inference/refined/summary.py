@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from bayesdoa._arrays.angles import as_sites, in_order, mean_angles, nearest_turn
+from bayesdoa._arrays.base import paired
 from bayesdoa._inference.density.posterior import Posterior
 from bayesdoa._inference.density.target import make_target
 from bayesdoa._inference.refined.candidates import Candidate, Floats, Solution, log_evidence
@@ -20,23 +22,30 @@ from bayesdoa._results.fit import Fit, Spectrum
 
 def summarise(method: str, search: Search, model: Model, mode: list[Candidate]) -> Fit:
     """Average the directions. The coupling, powers and noise are those of one actual fit."""
-    problem, sources = search.problem, len(mode[0].directions)
+    problem, sources = search.problem, len(mode[0].angles)
     weights = np.exp(np.array([c.log_evidence for c in mode]) - log_evidence(mode))
     shares = {} if callable(model.form) else _shares(search, model, mode, weights)
     best = max(mode, key=lambda c: sum(shares[slot][_kind(c, slot)] for slot in shares))
     found, coupled = solution(search, model, best), sources > 0 and "coupling" in shares
     couplings = shares.pop("coupling", {})
 
-    angles = np.rad2deg([np.sort(c.directions) for c in mode])
-    spreads = np.array([c.spread[np.argsort(c.directions)] for c in mode]) * np.rad2deg(1) ** 2
-    directions = weights @ angles
+    orders = [paired(problem.array, c.angles, in_order(mode[0].angles)) for c in mode]
+    angles = np.array([c.angles[order] for c, order in zip(mode, orders, strict=True)])
+    spreads = np.array([c.spread[order] for c, order in zip(mode, orders, strict=True)])
+    mean = mean_angles(angles, weights)
+    spreads += np.deg2rad(nearest_turn(np.rad2deg(angles - mean), 0)) ** 2
+    centre, sd = as_sites(mean), as_sites(np.sqrt(np.tensordot(weights, spreads, 1)))
     power, noise = found.sites.get("source_power", np.zeros(0)), found.sites.get("noise_variance")
     target = make_target(problem, found.model, sources, found.misfit)
     fit = problem.result(
         method,
-        directions,
-        direction_sd=np.sqrt(weights @ (spreads + (angles - directions) ** 2)),
-        powers=power[np.argsort(best.directions)] if power.shape == (sources,) else None,
+        centre["direction"],
+        direction_sd=sd["direction"],
+        elevations=centre.get("elevation"),
+        elevation_sd=sd.get("elevation"),
+        powers=power[paired(problem.array, best.angles, mean)]
+        if power.shape == (sources,)
+        else None,
         noise_variance=None if noise is None else float(np.mean(noise)),
         coupling=found.mixing if coupled else None,
         coupling_kind=_kind(best, "coupling") if coupled else None,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import is_whole_turn, nearest_turn
 from bayesdoa._inference.density.curvature import curvature_of
 from bayesdoa._inference.density.target import Target, point_at, run_at
 
@@ -17,11 +18,16 @@ def function_start(target: Target, default: dict[str, Any]) -> Floats:
     Its other sites start at their priors' medians. The directions ascend, unless the prior
     clearly lists the sources in another order.
     """
-    ascending = np.argsort(default["direction"])
     medians = np.asarray(run_at(target, point_at(target, {})).sites["direction"])
+    if is_whole_turn(target.sector):  # Its prior may be on a turn of its own.
+        middle = (medians.min() + medians.max()) / 2
+        if abs(middle - np.mean(target.sector)) > 45:
+            default = default | {"direction": nearest_turn(default["direction"], middle)}
+    ascending = np.argsort(default["direction"])
+    names = default.keys() & {"direction", "elevation", "source_power"}
     starts = []
     for order in (ascending, ascending[np.argsort(np.argsort(medians))]):
-        values = {name: default[name][order] for name in ("direction", "source_power")}
+        values = {name: default[name][order] for name in names}
         point = point_at(target, values | {"noise_variance": default["noise_variance"]})
         starts.append(_steered(target, np.asarray(point), values["direction"]))
     plain, listed = (_log_density(target, point) for point in starts)
@@ -43,6 +49,6 @@ def _steered(target: Target, point: Floats, directions: Floats) -> Floats:
         best, least = point, np.abs(miss).max()
         if least < 1e-3:
             break
-        step = np.linalg.lstsq(curvature_of(target, point)[0](point).direction_slopes, miss)[0]
-        point = point + step
+        slopes = curvature_of(target, point)[0](point).direction_slopes
+        point = point + np.linalg.lstsq(slopes if slopes.ndim == 2 else slopes[:, 0], miss)[0]
     return best

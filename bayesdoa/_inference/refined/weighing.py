@@ -17,13 +17,22 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from bayesdoa._arrays.peaks import energy, is_peak
+from bayesdoa._arrays.angles import as_sites, from_sites
+from bayesdoa._arrays.base import separations, shape_of
+from bayesdoa._arrays.lags import most_sources
+from bayesdoa._arrays.peaks import energy
 from bayesdoa._inference.refined import faults, scans
-from bayesdoa._inference.refined.candidates import HOPELESS, Candidate, Floats, same_mode
+from bayesdoa._inference.refined.candidates import (
+    HOPELESS,
+    Candidate,
+    Floats,
+    log_evidence,
+    same_mode,
+)
 from bayesdoa._inference.refined.climb import Search
-from bayesdoa._inference.refined.explanations import Explanation, Hypothesis, explain
+from bayesdoa._inference.refined.explanations import INDEPENDENT, Explanation, Hypothesis, explain
 from bayesdoa._inference.refined.faults import FAULT_COST, FAULTS
-from bayesdoa._inference.refined.refit import solution
+from bayesdoa._inference.refined.refit import has_other_parts, solution
 from bayesdoa._inference.refined.search import find
 from bayesdoa._model.choice import Model
 from bayesdoa._model.coupling import has_lags
@@ -44,7 +53,7 @@ def weigh(search: Search, quick: list[Candidate] | None) -> dict[int, list[Expla
     result is empty.
     """
     problem, tried = search.problem, dict[int, list[Explanation]]()
-    plain_count = 0 if quick is None else len(quick[0].directions)
+    plain_count = 0 if quick is None else len(quick[0].angles)
 
     def attempt(count: int) -> None:
         found = quick if quick is not None and count == plain_count else _scout(search, count)
@@ -81,7 +90,57 @@ def weigh(search: Search, quick: list[Candidate] | None) -> dict[int, list[Expla
         if best() != count or not _may_be_fewer(tried[count][0]):
             break
         attempt(count - 1)
+    top = tried[best()][0]
+    if problem.sources is None and not (top.fits_well and best() < problem.array.sensors - 2):
+        tried |= _past_the_sensors(search)
     return tried
+
+
+def outnumbering(search: Search, count: int, with_faults: bool) -> list[Explanation]:
+    """Explain the data by N or more independent sources, where no subspace is left to search."""
+    problem, (angles, powers, noise) = search.problem, _sparse_peaks(search)
+    if search.priors.correlation is None:
+        search = replace(search, priors=replace(search.priors, correlation=INDEPENDENT))
+    # With too few peaks, the strongest are taken for two sources each.
+    which, twin = np.divmod(np.arange(count), len(angles))[::-1]
+    sites = as_sites(angles[which] + twin * shape_of(problem.array).beamwidth / 4)
+    sites |= {"source_power": powers[which], "noise_variance": np.maximum(noise, 1e-3)}
+    possible = ("noise_levels", "gains") if with_faults else ()
+    found: list[Explanation] = []
+    for rival in search.rivals.plain[:1] + search.rivals.probes:
+        if not (found and found[0].fits_well):
+            hypothesis = Hypothesis(search, count, rival, {}, possible, {})
+            found = _best_first(found + _fitted(hypothesis, hypothesis.start(sites)))
+    return _best_first(found[1:] + _improve(found[0], [])) if found else []
+
+
+def _past_the_sensors(search: Search) -> dict[int, list[Explanation]]:
+    """Try the counts of N or more that a sparse fit suggests, while the evidence rises."""
+    array, tried = search.problem.array, dict[int, list[Explanation]]()
+    counts = range(array.sensors, min(most_sources(array), MAX_SOURCES) + 1)
+    if not counts or search.problem.sky or has_other_parts(Model(priors=search.priors)):
+        return {}
+    powers = _sparse_peaks(search)[1]
+    clear = powers > 3 / (array.sensors * search.problem.data.snapshots**0.5)
+    waiting = [min(int(clear.sum()), counts[-1])]
+    while waiting := [count for count in waiting if count in counts and count not in tried]:
+        tried |= {count: outnumbering(search, count, True) for count in waiting}
+        best = max(tried, key=lambda count: log_evidence(tried[count]))
+        waiting = [best - 1, best + 1]
+    return {count: found for count, found in tried.items() if found}
+
+
+def _sparse_peaks(search: Search) -> tuple[Floats, Floats, float]:
+    """Return the angles and powers of a sparse fit's peaks, the strongest first, and its noise."""
+    problem = search.problem
+    vectors = problem.through_response(problem.scan.steering)
+    power, noise = scans.sparse_powers(vectors, problem.data.covariance)
+    peaks, nearby = (
+        np.flatnonzero(problem.scan.is_peak(power)),
+        np.convolve(power, np.ones(3), "same"),
+    )
+    peaks = peaks[np.argsort(-nearby[peaks])]
+    return problem.scan.angles[peaks], nearby[peaks], noise
 
 
 def _fitted(hypothesis: Hypothesis, start: Floats) -> list[Explanation]:
@@ -107,10 +166,10 @@ def suits_any_count(prior: Prior | None) -> bool:
 def _first_count(search: Search) -> int:
     """Count the strong peaks of the beam power, which errs on the low side."""
     problem, eigen = search.problem, search.signal.eigen
-    vectors = problem.through_response(scans.scan(problem.array, problem.sector)[1])
+    vectors = problem.through_response(problem.scan.steering)
     power = energy(eigen.factor.conj().T @ vectors) / energy(vectors)
     floor = 4 * np.median(eigen.values)
-    peaks = np.sum(is_peak(power) & (power > max(floor, 0.1 * power.max())))
+    peaks = np.sum(problem.scan.is_peak(power) & (power > max(floor, 0.1 * power.max())))
     return int(min(peaks, np.sum(eigen.values > floor)))
 
 
@@ -139,7 +198,7 @@ def _from_search(search: Search, found: list[Candidate]) -> Iterator[tuple[Hypot
         origins = origins * any(map(has_lags, named)) + own
     for (origin, coupling), *parts in itertools.product(origins, *choices.values()):
         stated = coupling | dict(zip(choices, parts, strict=True))
-        hypothesis = Hypothesis(search, len(origin.directions), origin.rival, stated, possible, {})
+        hypothesis = Hypothesis(search, len(origin.angles), origin.rival, stated, possible, {})
         sites = solution(search, Model(), origin).sites
         yield (
             hypothesis,
@@ -151,17 +210,14 @@ def _with_one_more(parent: Explanation) -> tuple[Hypothesis, Floats]:
     """Add a source where the parent's residual is strongest, and keep its faults."""
     assumed, sites = parent.hypothesis, parent.sites
     problem = assumed.search.problem
-    angles, steering = scans.scan(problem.array, problem.sector)
-    vectors = problem.through_response(parent.mixing) @ steering
+    vectors = problem.through_response(parent.mixing) @ problem.scan.steering
     white = np.linalg.solve(parent.covariance, vectors)
     expected = (vectors.conj() * white).sum(axis=0).real
     ratio = energy(problem.data.eigen.factor.conj().T @ white) / expected
     at = ratio.argmax()
     power = max(ratio[at] - 1, problem.data.snapshots**-0.5) / expected[at]
-    added = {
-        "direction": np.append(sites["direction"], np.rad2deg(angles[at])),
-        "source_power": np.append(sites["source_power"], power),
-    }
+    added = as_sites(np.concatenate([from_sites(sites), problem.scan.angles[[at]]]))
+    added["source_power"] = np.append(sites["source_power"], power)
     hypothesis = replace(assumed, sources=assumed.sources + 1)
     return hypothesis, hypothesis.start(sites | added)
 
@@ -198,7 +254,7 @@ def _resizes(parent: Explanation, child: Hypothesis) -> bool:
 def _moves(parent: Explanation) -> list[tuple[float, Hypothesis, Floats]]:
     """Return the changes of one fault, each with the gain that it promises, the largest first."""
     assumed, point, promising = parent.hypothesis, parent.gaussian.mode, []
-    beam = np.rad2deg(assumed.search.problem.array.beamwidth)
+    beam = np.rad2deg(shape_of(assumed.search.problem.array).beamwidth)
     sized = dict(assumed.scales)
     for site in assumed.possible:
         place, present = parent.places[site], site in assumed.scales
@@ -232,9 +288,9 @@ def _moves(parent: Explanation) -> list[tuple[float, Hypothesis, Floats]]:
 def _may_be_fewer(best: Explanation) -> bool:
     """Tell whether a source is faint, or shares its part in the fit with another or a fault."""
     problem, sites = best.hypothesis.search.problem, best.sites
-    vectors = problem.through_response(best.mixing) @ problem.array.steering(sites["direction"])
+    vectors = problem.responses(angles := from_sites(sites), best.mixing)
     seen = (vectors.conj() * np.linalg.solve(best.covariance, vectors)).sum(axis=0).real
-    close = problem.array.separation(sites["direction"][:, None], sites["direction"]) < 1
+    close = separations(problem.array, angles, angles) < 1
     shared = close.sum() > len(close) or (
         "correlation" in sites and np.abs(sites["correlation"]).max(initial=0) > 1
     )
@@ -256,10 +312,9 @@ def _best_first(found: list[Explanation]) -> list[Explanation]:
 
 def _alike(first: Explanation, second: Explanation) -> bool:
     one, other = first.hypothesis, second.hypothesis
-    directions = (np.deg2rad(each.sites["direction"]) for each in (first, second))
     return (
         one.rival is other.rival
         and one.scales.keys() == other.scales.keys()
         and list(map(id, one.parts.values())) == list(map(id, other.parts.values()))
-        and same_mode(one.search.problem.array, *directions)
+        and same_mode(one.search.problem.array, from_sites(first.sites), from_sites(second.sites))
     )

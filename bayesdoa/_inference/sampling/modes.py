@@ -34,7 +34,11 @@ class Mode(NamedTuple):
 def first_fit(method: str, problem: Problem) -> tuple[Fit, Target, list[Mode]]:
     """Return the point fit of the problem's model, its target, and its modes, the best first."""
     model = model_for(method, problem.model, ("source", "grid"))
-    on_grid = model.form == "grid"
+    if (on_grid := model.form == "grid") and problem.sky is not None:
+        raise InputError(
+            "The grid model has azimuth alone. Give the elevation as one number, such as 0, or use "
+            "the source model."
+        )
     if (
         on_grid
         and (cells := len(grid_cells(problem.array, problem.sector, model.step)[0])) > _MAX_CELLS
@@ -59,7 +63,7 @@ def first_fit(method: str, problem: Problem) -> tuple[Fit, Target, list[Mode]]:
 
 def _on_cells(target: Target, gaussian: Laplace, directions: Any) -> Mode:
     """Name a mode by the strongest cell near each direction."""
-    centres, step = grid_cells(target.array, target.sector, target.model.step)
+    centres, step, _ = grid_cells(target.array, target.sector, target.model.step)
     near = np.abs(centres - directions[:, None]) < 1.5 * step
     power = np.asarray(run_at(target, gaussian.mode).sites["source_power"])
     return Mode(gaussian, tuple((near * power).argmax(axis=1).tolist()))
@@ -67,7 +71,7 @@ def _on_cells(target: Target, gaussian: Laplace, directions: Any) -> Mode:
 
 def _gathered(target: Target, mode: Mode, directions: Any) -> Mode:
     """Try each source in one cell: EM may split it, at a local mode with little of the mass."""
-    centres, step = grid_cells(target.array, target.sector, target.model.step)
+    centres, step, _ = grid_cells(target.array, target.sector, target.model.step)
     sites = jax.device_get(run_at(target, mode.gaussian.mode).sites)
     cells, power = np.array(mode.cells, int), sites["source_power"]
     beside = np.abs(np.arange(len(power)) - cells[:, None]) == 1

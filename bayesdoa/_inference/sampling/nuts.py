@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from tqdm import tqdm
 
-from bayesdoa._inference.density.draws import read_sources, sites_at
+from bayesdoa._arrays.angles import joined
+from bayesdoa._inference.density.draws import Sources, read_sources, sites_at
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._inference.sampling.chains import Chains
@@ -47,6 +48,8 @@ class NUTS(Method):
 
     name: ClassVar[str] = "nuts"
     _takes_model: ClassVar[bool] = True
+    _estimates_elevation: ClassVar[bool] = True
+    _outnumbers_sensors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("chains", self.chains, 2, 64)
@@ -87,9 +90,9 @@ class NUTS(Method):
         sites, log_density, coupling = sites_at(target, record["point"])
         stats = {name: record[name] for name in _STATS} | {"lp": log_density}
         posterior = replace(first._posterior, kind="mcmc", sites=sites, stats=stats)
-        sources = read_sources(target, sites)
+        sources = read_sources(target, sites, joined(first.directions, first.elevations))
         fit = summarise(self.name, problem, first, posterior, coupling, sources)
-        rhat, bulk, tail = mixing(sources[0])
+        rhat, bulk, tail = _mixing_of(sources)
         diagnostics = fit.diagnostics | {
             "r_hat": rhat.tolist(),
             "ess_bulk": bulk.tolist(),
@@ -106,6 +109,15 @@ class NUTS(Method):
         return replace(
             fit, converged=not faults, warnings=fit.warnings + faults, diagnostics=diagnostics
         )
+
+
+def _mixing_of(sources: Sources) -> tuple[Any, Any, Any]:
+    """Return each source's R̂ and its bulk and tail ESS: the worse of its angles'."""
+    rhat, bulk, tail = mixing(sources.directions)
+    if sources.elevations is None:
+        return rhat, bulk, tail
+    up = mixing(sources.elevations)
+    return np.maximum(rhat, up[0]), np.minimum(bulk, up[1]), np.minimum(tail, up[2])
 
 
 def _faults(diagnostics: dict[str, Any]) -> list[str]:

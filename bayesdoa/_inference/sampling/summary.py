@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import joined, mean_angles, nearest_turn
+from bayesdoa._arrays.base import steering_at
 from bayesdoa._arrays.sectors import grid_cells
+from bayesdoa._inference.density.draws import Sources
 from bayesdoa._inference.density.posterior import Posterior
 from bayesdoa._inference.dfsmc.checks import cross_checked
 from bayesdoa._inference.problem import Problem
@@ -23,11 +26,11 @@ def summarise(
     first: Fit,
     posterior: Posterior,
     coupling: Any,
-    sources: tuple[Floats, Floats | None],
+    sources: Sources,
 ) -> Fit:
     """Return the posterior means, with what the first fit settled: the coupling's kind and τ."""
     target, sites = posterior.target, posterior.sites
-    directions, powers = np.concatenate(list(sources[0])), sources[1]
+    directions, powers = np.concatenate(list(sources.directions)), sources.powers
     noise = float(sites["noise_variance"].mean()) if "noise_variance" in sites else None
     fit = replace(
         first,
@@ -44,17 +47,36 @@ def summarise(
         _direction_draws=directions,
         _posterior=posterior,
     )
+    if sources.elevations is not None:
+        fit = _on_the_sphere(fit, directions, np.concatenate(list(sources.elevations)))
     if target.model.form != "grid":
         return replace(fit, spectrum=_density(fit, directions))
-    cells, step = grid_cells(target.array, target.sector, target.model.step)
+    cells, step, _ = grid_cells(target.array, target.sector, target.model.step)
     power = sites["source_power"].mean(axis=(0, 1))
     # As in dfsmc, what the empty cells soak up is noise.
     empty = np.abs(cells - fit.directions[:, None]).min(axis=0, initial=np.inf) >= 2 * step
     mixing = coupling if target.response is None else target.response @ coupling
-    gain = np.mean(np.abs(mixing @ target.array.steering(cells[empty])) ** 2, axis=0)
+    gain = np.mean(
+        np.abs(mixing @ steering_at(target.array, np.deg2rad(cells[empty]))[0]) ** 2, axis=0
+    )
     noise = float(sites["noise_variance"].mean() + gain @ power[empty])
     fit = replace(fit, noise_variance=noise, spectrum=Spectrum(cells, power, "power"))
     return cross_checked(problem, fit)
+
+
+def _on_the_sphere(fit: Fit, directions: Floats, elevations: Floats) -> Fit:
+    """Average the draws as unit vectors. Near the zenith, their azimuths go all round."""
+    mean = np.rad2deg(mean_angles(joined(directions, elevations), np.ones(len(directions))))
+    directions = nearest_turn(directions, mean[:, 0])
+    return replace(
+        fit,
+        directions=mean[:, 0],
+        direction_sd=directions.std(axis=0, ddof=1),
+        elevations=mean[:, 1],
+        elevation_sd=elevations.std(axis=0, ddof=1),
+        _direction_draws=directions,
+        _elevation_draws=elevations,
+    )
 
 
 def _density(fit: Fit, draws: Floats) -> Spectrum | None:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from bayesdoa._arrays.angles import joined
 from bayesdoa._inference.density.draws import read_sources
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._inference.sampling.diagnostics import pareto_k
@@ -55,6 +56,8 @@ class SVI(Method):
 
     name: ClassVar[str] = "svi"
     _takes_model: ClassVar[bool] = True
+    _estimates_elevation: ClassVar[bool] = True
+    _outnumbers_sensors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.guide not in ("full-rank", "mean-field") and not _is_factory(self.guide):
@@ -77,9 +80,9 @@ class SVI(Method):
             guide = UserGuide(target, gaussians[0], self.guide, seed)
         elbo, level = self._optimise(guide, problem.progress)
         sites, coupling, log_weights = guide.draw(self.draws, seed)
-        sources = read_sources(target, sites)
+        sources = read_sources(target, sites, joined(first.directions, first.elevations))
         is_fixed = fixed_value(target.model.priors.direction) is not None
-        if not (is_fixed or np.ptp(sources[0], axis=1).all()):
+        if not (is_fixed or np.ptp(sources.directions, axis=1).all()):
             raise InputError(
                 "The guide has no spread in direction. For a point estimate, use refined or dfsmc."
             )

@@ -20,6 +20,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.stored import array_to_json
 from bayesdoa._inference.problem import Method
 from bayesdoa._studies.sweeps.plan import Plan
 from bayesdoa._util.closures import captured
@@ -102,6 +104,8 @@ class _Reader:
             return self._function(value, path)
         if isinstance(value, ModuleType):
             return value.__name__
+        if isinstance(value, Array) and not dataclasses.is_dataclass(value):
+            return hashlib.sha256(repr(array_to_json(value)).encode()).hexdigest()
         if isinstance(value, type):
             self._follow_class(value, path)
             return value.__qualname__

@@ -11,17 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.angles import is_whole_turn
 from bayesdoa._estimate.estimate import check_sources, check_takes_model, resolve_method
 from bayesdoa._inference.problem import Method
 from bayesdoa._studies.simulate import (
-    PAPER_DIRECTIONS,
     Scene,
-    dipole_scene,
-    paper_settings,
-    simulate,
+    built_in_scene,
 )
-from bayesdoa._util.errors import InputError, finite_number, positive_number, whole_number
+from bayesdoa._util.errors import InputError, finite_number, whole_number
 
 Estimator = Method | Callable[..., Any]
 
@@ -63,7 +60,7 @@ class Plan:
         varied = {self.vary: self.values[point]} if self.varies_scene else {}
         seed = np.random.SeedSequence([self.seed, number])
         if isinstance(self.scene, dict):
-            scene = _built_in_scene(self.scene | varied, seed)
+            scene = built_in_scene(self.scene | varied, seed)
         else:
             # A plain number suits every random generator that the function may use.
             scene = _call("The scene", self.scene, seed=int(seed.generate_state(1)[0]), **varied)
@@ -75,7 +72,10 @@ class Plan:
         low, high = scene.sector
         if not check_sources(len(scene.directions), scene.array):
             raise InputError("A sweep measures errors in direction, so its scene needs a source.")
-        if min(scene.directions) < low or max(scene.directions) > high:
+        if (
+            not is_whole_turn(scene.sector)
+            and not low <= min(scene.directions) <= max(scene.directions) <= high
+        ):
             raise InputError(f"A source lies outside the sector, {low:g}° to {high:g}°. Widen it.")
         return scene
 
@@ -159,23 +159,6 @@ def _call(what: str, function: Callable[..., Any], **arguments: Any) -> Any:
         raise InputError(
             f"{what} function, called with {given}, raised {type(error).__name__}: {error}"
         ) from error
-
-
-def _built_in_scene(settings: dict[str, Any], seed: np.random.SeedSequence) -> Scene:
-    """Draw the paper's scene, or one on a dipole array, with these changes."""
-    if (gap := settings.pop("separation", None)) is not None:
-        given = np.atleast_1d(settings.get("directions", PAPER_DIRECTIONS[:2]))
-        steps = np.arange(max(len(given), 2)) * positive_number("The separation", gap)
-        settings["directions"] = given[0] + steps
-    try:
-        if "dipoles" not in settings:
-            array = ULA(settings.pop("sensors", 20), settings.pop("spacing", 0.5))
-            return simulate(array, seed=seed, **paper_settings(settings))
-        if fixed := {"sensors", "spacing", "coupling_db", "coupling", "response"} & settings.keys():
-            raise InputError(f"A dipole array fixes {min(fixed)}. Leave out one of the two.")
-        return dipole_scene(settings.pop("dipoles"), seed=seed, **settings)
-    except TypeError as error:
-        raise InputError(f"The scene takes the arguments of bd.simulate: {error}") from None
 
 
 def label_of(method: Any) -> str:

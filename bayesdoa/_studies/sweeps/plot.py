@@ -43,7 +43,8 @@ def plot_sweep(result: xr.Dataset, ax: Axes | None = None, *, summary: str = "rm
         curve = result.isel(estimator=index)
         if np.isfinite(curve[summary].values).any():
             error = np.nan_to_num(curve["rmse_se"].values) if summary == "rmse" else None
-            style = series_style(index) | {"markersize": 4, "linewidth": 1.2}
+            style = series_style(index)
+            style.update(markersize=4, linewidth=1.2)
             shown.append(
                 ax.errorbar(x, curve[summary].values, error, label=plain_text(label), **style)
             )

@@ -59,8 +59,9 @@ def sweep(
         model: A model for every Bayesian method, or a dict of models by label. To study a
             hyperparameter, give a function that takes it and returns a model.
         trials: Draws at each value.
-        scene: Changes to the paper's scene: ``sensors``, ``spacing``, ``dipoles``, or arguments of
-            `simulate`. Or a function that takes ``seed`` and the quantity, and returns a `Scene`.
+        scene: Changes to the paper's scene: ``sensors``, ``spacing``, ``ring``, ``array``,
+            ``dipoles``, or arguments of `simulate`. Or a function that takes ``seed`` and the
+            quantity, and returns a `Scene`. If the scene has elevations, they are estimated too.
         seed: With the trial's number, this fixes each draw.
         path: A netCDF file that is saved as the sweep goes, and resumed if it exists.
         csv: A file for the summaries.

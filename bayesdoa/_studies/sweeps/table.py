@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from bayesdoa._arrays.base import CONVENTION
+from bayesdoa._arrays.angles import nearest_turn
+from bayesdoa._arrays.base import convention
 from bayesdoa._studies.sweeps.plan import Plan
 from bayesdoa._studies.sweeps.trials import Trial
 from bayesdoa._util.errors import InputError
@@ -32,11 +33,12 @@ _MAX_ESTIMATES = 2**24  # With their intervals, errors and the file's image, abo
 def empty_table(plan: Plan) -> xr.Dataset:
     """Lay out a sweep in which no trial is done."""
     # "method" cannot name a dimension: it is a keyword of Dataset.sel.
+    scene = plan.draw(0, 0)
     sizes = {
         "estimator": len(plan.methods),
         "point": len(plan.values),
         "trial": plan.trials,
-        "source": len(plan.draw(0, 0).directions),
+        "source": len(scene.directions),
     }
     if (count := np.prod(list(sizes.values()), dtype=float)) > _MAX_ESTIMATES:
         raise InputError(
@@ -61,12 +63,15 @@ def empty_table(plan: Plan) -> xr.Dataset:
         "seconds": filled(np.nan, "estimator", *draw),
         "exception": filled("", "estimator", *draw),
     }
+    if scene.elevations is not None:
+        variables["true_elevation"] = filled(np.nan, *draw, "source")
+        variables["elevation"] = filled(np.nan, "estimator", *draw, "source")
     if plan.vary in (*variables, *SUMMARIES, "error", "estimator", "trial", "source", "end"):
         raise InputError(f"The result has its own {plan.vary!r}. Rename the quantity to vary.")
     attrs = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "angle_convention": CONVENTION,
+        "angle_convention": convention(scene.array),
         "vary": plan.vary,
     }
     return xr.Dataset(
@@ -89,6 +94,9 @@ def record(table: xr.Dataset, trial: Trial) -> xr.Dataset:
         table["seconds"].values[method][draw] = outcome.seconds
         # netCDF cannot hold every character that a message may.
         table["exception"].values[method][draw] = printable(outcome.exception[:500])
+    if "elevation" in table:
+        table["true_elevation"].values[sources] = trial.elevations
+        table["elevation"].values[:, *sources] = [each.elevations for each in trial.outcomes]
     table["done"].values[draw] = True
     return table
 
@@ -101,11 +109,11 @@ def summarise(table: xr.Dataset) -> xr.Dataset:
     # A source that was missed is charged its distance to the nearest direction that was given;
     # with none given, that is the middle of the sector.
     middle = table["sector"].values.mean(axis=-1)[:, None]
-    nearest = np.abs(
-        np.where(np.isnan(estimate[..., 0]), middle, estimate[..., 0])[..., None] - truth
-    )
-    for source in range(1, truth.shape[-1]):
-        nearest = np.fmin(nearest, np.abs(estimate[..., [source]] - truth))
+    given = estimate.copy()
+    given[..., 0] = np.where(np.isnan(given[..., 0]), middle, given[..., 0])
+    nearest = np.full(estimate.shape, np.nan)
+    for source in range(truth.shape[-1]):
+        nearest = np.fmin(nearest, np.abs(nearest_turn(given[..., [source]] - truth, 0)))
     error = np.where(whole[..., None], estimate - truth, nearest)
     raised = table["exception"].values != ""
     # A method that never answered has no error to measure: the charges would describe the sector.
@@ -120,6 +128,10 @@ def summarise(table: xr.Dataset) -> xr.Dataset:
     bound = np.mean(table["draw_bound"].values ** 2, axis=-1, where=present).mean(axis=-1)
     widths = np.ma.masked_array(high - low, np.isnan(low)).reshape(*rmse.shape, -1)
     curve = ("estimator", table.attrs["vary"])
+    if "elevation" in table:
+        upward = table["elevation"].values - table["true_elevation"].values
+        mean_square = np.mean(upward**2, axis=(-2, -1), where=present)
+        table = table.assign(elevation_rmse=(curve, np.sqrt(mean_square)))
     return table.assign(
         error=((*curve, "trial", "source"), error),
         rmse=(curve, rmse),
@@ -154,6 +166,8 @@ def exception_warnings(table: xr.Dataset) -> list[str]:
 def summary_csv(table: xr.Dataset) -> str:
     """Return the summaries, with a row for each method and point."""
     vary = table.attrs["vary"]
-    frame = table[list(SUMMARIES)].to_dataframe(["estimator", vary])
+    frame = table[[*SUMMARIES, *({"elevation_rmse"} & table.keys())]].to_dataframe(
+        ["estimator", vary]
+    )
     frame = frame.rename(index=csv_text, level=0).rename_axis(["estimator", csv_text(vary)])
     return frame.to_csv(float_format="%.6g", lineterminator="\n")

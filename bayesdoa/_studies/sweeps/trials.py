@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,6 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from bayesdoa._arrays.angles import azimuths, cyclic_order, is_whole_turn, joined, nearest_turn
+from bayesdoa._arrays.base import paired
+from bayesdoa._arrays.lags import lags_of
+from bayesdoa._arrays.positions import is_flat
 from bayesdoa._estimate.estimate import estimate
 from bayesdoa._inference.problem import Method
 from bayesdoa._studies.bound import cramer_rao_bound
@@ -29,6 +34,7 @@ class Outcome(NamedTuple):
     interval: Floats
     seconds: float
     exception: str
+    elevations: Floats
 
 
 class Trial(NamedTuple):
@@ -40,6 +46,7 @@ class Trial(NamedTuple):
     sector: tuple[float, float]
     bound: Floats
     outcomes: list[Outcome]
+    elevations: Floats | None
 
 
 def run_trials(plan: Plan, point: int, numbers: list[int]) -> list[Trial]:
@@ -48,14 +55,35 @@ def run_trials(plan: Plan, point: int, numbers: list[int]) -> list[Trial]:
     # One thread keeps workers out of each other's way, and rounds alike on every machine size.
     with threadpool_limits(1):
         for number in numbers:
-            scene = plan.draw(point, number)
+            scene = _ascending(plan.draw(point, number))
             outcomes = [
                 _attempt(_as_function(plan, label, point, number), scene) for label in plan.methods
             ]
-            order = np.argsort(scene.directions)
-            truth, bound = np.asarray(scene.directions, float)[order], _bound(scene)[order]
-            trials.append(Trial(point, number, truth, scene.sector, bound, outcomes))
+            truth = scene.directions, scene.sector, _bound(scene)
+            trials.append(Trial(point, number, *truth, outcomes, scene.elevations))
     return trials
+
+
+def _ascending(scene: Scene) -> Scene:
+    """Sort the sources of a scene, which a user's function may have made."""
+    order, covariance = np.argsort(scene.directions), scene.source_covariance
+    if np.shape(covariance) in (order.shape, order.shape * 2):
+        covariance = np.asarray(covariance)[np.ix_(*[order] * np.ndim(covariance))]
+    return replace(
+        scene,
+        directions=np.asarray(scene.directions, float)[order],
+        source_covariance=covariance,
+        elevations=None if scene.elevations is None else np.asarray(scene.elevations, float)[order],
+    )
+
+
+def _told(scene: Scene) -> dict[str, Any]:
+    """Return what an estimator is told. A flat array is told which side the sources are on."""
+    told: dict[str, Any] = {"sources": len(scene.directions), "sector": scene.sector}
+    if scene.elevations is not None:
+        side = (0.0, 90.0) if scene.elevations.mean() >= 0 else (-90.0, 0.0)
+        told["elevation"] = side if is_flat(scene.array.positions) else (-90.0, 90.0)
+    return told
 
 
 def _as_function(plan: Plan, label: str, point: int, seed: int) -> Callable[..., Any]:
@@ -69,14 +97,26 @@ def _as_function(plan: Plan, label: str, point: int, seed: int) -> Callable[...,
 def _attempt(method: Callable[..., Any], scene: Scene) -> Outcome:
     count = len(scene.directions)
     directions, interval = np.full(count, np.nan), np.full((count, 2), np.nan)
-    exception, start = "", time.perf_counter()
+    elevations, exception, start = np.full(count, np.nan), "", time.perf_counter()
     try:
-        result = method(deepcopy(scene.y), scene.array, sources=count, sector=scene.sector)
+        result = method(deepcopy(scene.y), scene.array, **_told(scene))
         found, ends = _read_result(result, count)
+        up = getattr(result, "elevations", None)
+        if len(found) == count:
+            order = np.arange(count)
+            if up is not None and scene.elevations is not None:
+                order = paired(
+                    scene.array, joined(found, up), joined(scene.directions, scene.elevations)
+                )
+                elevations = up[order]
+            elif is_whole_turn(scene.sector):
+                order = cyclic_order(found, scene.directions)
+            turns = nearest_turn(found[order], scene.directions) - found[order]
+            found, ends = found[order] + turns, ends[order] + turns[:, None]
         directions[: len(found)], interval[: len(found)] = found, ends
     except Exception as cause:  # Whatever a method raises, the draw is counted as its failure.
         exception = f"{type(cause).__name__}: {cause}"
-    return Outcome(directions, interval, time.perf_counter() - start, exception)
+    return Outcome(directions, interval, time.perf_counter() - start, exception, elevations)
 
 
 def _read_result(result: Any, count: int) -> tuple[Floats, Floats]:
@@ -106,14 +146,17 @@ def _bound(scene: Scene) -> Floats:
     if scene.coupling is None:
         return unknown
     try:
-        return cramer_rao_bound(
+        bound = cramer_rao_bound(
             scene.array,
             scene.directions,
             source_covariance=scene.source_covariance,
             noise_variance=scene.noise_variance,
             snapshots=getattr(scene.y, "snapshots", None) or scene.y.shape[1],
             coupling=scene.coupling,
-            unknown_lags=int(np.flatnonzero(scene.coupling[0]).max(initial=0)),
+            unknown_lags=int(lags_of(scene.array).index[np.nonzero(scene.coupling)].max(initial=0)),
+            elevations=scene.elevations,
+            independent=len(unknown) >= scene.array.sensors,
         )
     except InputError:  # The scene has no noise, or does not state all that the bound needs.
         return unknown
+    return azimuths(bound)

@@ -1,0 +1,158 @@
+"""Directions that cover a sector or a part of the sky, and the peaks of a function over them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesdoa._arrays.angles import Floats, Sector, azimuths, frame, is_whole_turn, moved
+from bayesdoa._arrays.base import Array, separations, shape_of, steering_at
+from bayesdoa._arrays.peaks import energy, is_peak
+from bayesdoa._arrays.sectors import limits
+
+_MOST_POINTS = 12_000
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """Angles, their steering vectors, and which of them are neighbours."""
+
+    angles: Floats
+    array: Array
+    neighbours: NDArray[np.intp] | None  # a row for each; None if they simply lie in order
+    step: float  # radians between neighbours, at most
+
+    @cached_property
+    def steering(self) -> NDArray[np.complex128]:
+        return steering_at(self.array, self.angles)[0]
+
+    def is_peak(self, values: Floats) -> NDArray[np.bool_]:
+        """Mark the local maxima."""
+        if self.neighbours is None:
+            return is_peak(values)
+        others, later = values[self.neighbours], self.neighbours > np.arange(len(values))[:, None]
+        return np.all(np.where(later, values[:, None] > others, values[:, None] >= others), axis=1)
+
+    def peaks(self, values: Floats, count: int) -> Floats:
+        """Return the angles of the highest local maxima, or of all if there are fewer."""
+        found = np.flatnonzero(self.is_peak(values))
+        return self.angles[found[np.argsort(-values[found])[:count]]]
+
+
+@lru_cache(maxsize=16)
+def scan(array: Array, sector: Sector, elevation: Sector | None = None, per_beam: int = 10) -> Scan:
+    """Return about ``per_beam`` points to each beamwidth, or half as many each way on the sky."""
+    shape, (low, high) = shape_of(array), np.deg2rad(sector)
+    beam = min(shape.beamwidth, 0.7)
+    if elevation is not None:
+        angles, neighbours, step = _on_the_sky(sector, elevation, 2 * beam / per_beam)
+        return Scan(angles, array, neighbours, step)
+    if shape.line is None:
+        return along(array, _evenly(low, high, beam / per_beam), sector)
+    front = math.radians(
+        np.mean(limits(array, sector))
+    )  # A line's beams are evenly spaced in sine.
+    sines = _evenly(math.sin(low - front), math.sin(high - front), shape.beamwidth / per_beam)
+    return along(array, front + np.arcsin(sines), sector)
+
+
+def along(array: Array, azimuths: Floats, sector: Sector) -> Scan:
+    """Return the scan through ascending azimuths. In a whole turn, the last is beside the first."""
+    index = np.arange(len(azimuths))
+    neighbours = (
+        (index[:, None] + np.array([-1, 1])) % len(index) if is_whole_turn(sector) else None
+    )
+    return Scan(azimuths, array, neighbours, float(np.diff(azimuths).max(initial=0)))
+
+
+def _evenly(low: float, high: float, step: float) -> Floats:
+    count = int(np.clip((high - low) / step, 32, _MOST_POINTS))
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+def _on_the_sky(
+    sector: Sector, elevation: Sector, step: float
+) -> tuple[Floats, NDArray[np.intp], float]:
+    """Return rings of evenly spaced points, and the nearest neighbours of each."""
+    from scipy.spatial import KDTree
+
+    (low, high), (bottom, top) = np.deg2rad(sector), np.deg2rad(elevation)
+    area = (high - low) * (math.sin(top) - math.sin(bottom))
+    step = float(np.clip(step, math.sqrt(area / _MOST_POINTS), math.sqrt(area / 100)))
+    rings, count = [], math.ceil((top - bottom) / step)
+    for level in bottom + (top - bottom) * (np.arange(count) + 0.5) / count:
+        size = math.ceil((high - low) * math.cos(level) / step)
+        around = low + (high - low) * (np.arange(size) + 0.5) / size
+        rings.append(np.column_stack([around, np.full(size, level)]))
+    angles = np.concatenate(rings)
+    towards = frame(*angles.T)[0]
+    return angles, KDTree(towards).query(towards, 9)[1][:, 1:], step
+
+
+def clipped(angles: Floats, sector: Sector, elevation: Sector | None) -> Floats:
+    """Bring angles to the nearest place in the region that is searched."""
+    low, high = np.deg2rad(sector)
+    turns = np.round((azimuths(angles) - (low + high) / 2) / (2 * np.pi))
+    around = (azimuths(angles) - 2 * np.pi * turns).clip(low, high)
+    if elevation is None:
+        return around
+    return np.column_stack([around, angles[:, 1].clip(*np.deg2rad(elevation))])
+
+
+def summits(
+    height: Callable[[Floats], Floats],
+    peaks: Floats,
+    step: float,
+    sector: Sector,
+    elevation: Sector | None,
+) -> tuple[Floats, Floats]:
+    """Climb from the peaks of a scan to the function's true tops. Return them and their heights."""
+    offsets = np.linspace(-1, 1, 11)
+    reaches = step / 5.0 ** np.arange(6)
+    if elevation is not None:  # A ridge need not run along the axes, so these close in slowly.
+        offsets = np.stack(np.meshgrid(*[np.linspace(-1, 1, 5)] * 2), axis=-1).reshape(-1, 2)
+        reaches = step / 1.5 ** np.arange(24)
+    tops, rows = np.zeros(len(peaks)), np.arange(len(peaks))
+    for reach in reaches if len(peaks) else ():
+        steps = np.concatenate([reach * offsets] * len(peaks))
+        near = clipped(moved(np.repeat(peaks, len(offsets), axis=0), steps), sector, elevation)
+        heights = height(near).reshape(len(peaks), -1)
+        peaks, tops = near[rows * len(offsets) + heights.argmax(axis=1)], heights.max(axis=1)
+    return peaks, tops
+
+
+def lookalikes(
+    array: Array, angle: Floats, sector: Sector, elevation: Sector | None, least: float
+) -> Floats:
+    """Return the other directions whose response has at least this share in common with one's.
+
+    ``angle`` holds one direction. A share of 1 is an alias, which no data can tell from it.
+    """
+    own, points = steering_at(array, angle)[0], scan(array, sector, elevation)
+
+    def share(vectors: NDArray[np.complex128]) -> Floats:
+        return energy(own.conj().T @ vectors) / energy(vectors) / energy(own)
+
+    def is_other(angles: Floats) -> NDArray[np.bool_]:
+        return separations(array, angles, angle)[:, 0] > 0.3
+
+    shares = share(points.steering)
+    peaks = points.angles[points.is_peak(shares) & (shares > least - 0.15)]
+    found, tops = summits(
+        lambda at: share(steering_at(array, at)[0]),
+        peaks[is_other(peaks)][:16],
+        points.step,
+        sector,
+        elevation,
+    )
+    return distinct(array, found[(tops >= least) & is_other(found)], 0.1)
+
+
+def distinct(array: Array, angles: Floats, beams: float) -> Floats:
+    """Drop each direction that lies within this many beamwidths of an earlier one."""
+    return angles[~np.tril(separations(array, angles, angles) < beams, -1).any(axis=1)]

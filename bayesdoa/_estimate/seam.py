@@ -1,0 +1,106 @@
+"""Directions all round, for methods that know only of sectors with two ends.
+
+A whole turn is a sector whose ends meet, at its *seam*. So a method is handed a turn whose seam is
+far from every source, and its result is then counted in the turn that the user asked for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesdoa._arrays.angles import (
+    Floats,
+    Sector,
+    azimuths,
+    cyclic_order,
+    in_turn,
+    is_whole_turn,
+    joined,
+    nearest_turn,
+)
+from bayesdoa._arrays.base import paired
+from bayesdoa._arrays.peaks import energy
+from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._results.fit import Fit
+
+# A grid, or a user's function, compiles anew for each turn. So few are used, the coarsest first.
+_SHIFTS = np.array(sorted(range(-165, 181, 15), key=lambda each: -np.gcd(each, 360)), float)
+_CLEAR, _TOO_NEAR = 30.0, 8.0  # degrees from the seam
+
+
+def run_clear_of_seam(method: Method, problem: Problem) -> Fit:
+    """Run a method. If it finds a source at the seam after all, run it again."""
+    if not is_whole_turn(asked := problem.sector):
+        return method._run(problem)
+    if problem.model is not None and problem.model.priors.direction is not None:
+        from bayesdoa._inference.refined.gaussian import prior_middle
+
+        middle = prior_middle(problem.model.priors.direction, problem.sources)
+        turn = (middle - 180, middle + 180)
+        return _in_turn(method._run(replace(problem, sector=turn, turn=asked)), asked)
+    turn = _turn_avoiding(asked, _guess(problem), 0.0)
+    fit = method._run(replace(problem, sector=turn, turn=asked))
+    reach = np.zeros(()) if fit.direction_sd is None else 4 * fit.direction_sd
+    is_near = np.abs(nearest_turn(fit.directions - turn[0], 0)) < _TOO_NEAR + reach
+    if is_near.any() and (better := _turn_avoiding(asked, fit.directions, reach)) != turn:
+        fit = method._run(replace(problem, sector=better, turn=asked))
+    return _in_turn(fit, asked)
+
+
+def _guess(problem: Problem) -> Floats:
+    """Return the azimuths, in degrees, whose responses lie most in the signal's subspace."""
+    eigen, points = problem.data.eigen, problem.scan
+    vectors = problem.through_response(points.steering)
+    share = energy(eigen.vectors[:, : max(eigen.rank, 1)].conj().T @ vectors) / energy(vectors)
+    return np.rad2deg(azimuths(points.peaks(share, max(eigen.rank, problem.sources or 1))))
+
+
+def _turn_avoiding(asked: Sector, directions: Floats, reach: Any) -> Sector:
+    gaps = np.abs(nearest_turn(directions - (asked[0] + _SHIFTS)[:, None], 0)) - reach
+    clearance = gaps.min(axis=1, initial=180)
+    shift = _SHIFTS[np.argmax(clearance >= min(_CLEAR, clearance.max() - 5))]
+    return asked[0] + float(shift), asked[1] + float(shift)
+
+
+def _in_turn(fit: Fit, asked: Sector) -> Fit:
+    """Count a result's azimuths in another turn, and put its sources in order again."""
+    shifts = in_turn(fit.directions, asked) - fit.directions
+    return _relabelled(replace(fit, sector=asked), shifts, np.argsort(fit.directions + shifts))
+
+
+def counted_like(fit: Fit, other: Fit) -> Fit:
+    """Pair a result's sources with another's, where the two may lie on either side of the seam."""
+    if not is_whole_turn(fit.sector):
+        return fit
+    own, like = (joined(each.directions, each.elevations) for each in (fit, other))
+    order = paired(fit._searched, own, like)
+    if own.ndim == 1:
+        order = cyclic_order(fit.directions, other.directions)
+    shifts = nearest_turn(fit.directions, other.directions[np.argsort(order)]) - fit.directions
+    return _relabelled(fit, shifts, order)
+
+
+def _relabelled(fit: Fit, shifts: Floats, order: Any) -> Fit:
+    def ordered(values: Any, shift: Any = 0) -> Any:
+        return None if values is None else (np.asarray(values) + shift)[..., order]
+
+    spectrum, history = fit.spectrum, fit.history
+    if spectrum is not None:
+        angles, index = np.unique(in_turn(spectrum.angles, fit.sector), return_index=True)
+        spectrum = spectrum._replace(angles=angles, values=spectrum.values[index])
+    if history is not None:
+        history = history._replace(directions=ordered(history.directions, shifts))
+    names = ("direction_sd", "powers", "elevations", "elevation_sd", "_elevation_draws")
+    by_source = {k: ordered(v).tolist() for k, v in fit.diagnostics.items() if isinstance(v, list)}
+    return replace(
+        fit,
+        directions=ordered(fit.directions, shifts),
+        _direction_draws=ordered(fit._direction_draws, shifts),
+        spectrum=spectrum,
+        history=history,
+        diagnostics=fit.diagnostics | by_source,
+        **{name: ordered(getattr(fit, name)) for name in names},
+    )

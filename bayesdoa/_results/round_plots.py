@@ -1,0 +1,101 @@
+"""The plots of an array that sees all round: bearings on a dial, and a map of the sky."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayesdoa._arrays.angles import Floats, is_whole_turn, joined
+from bayesdoa._results.beam import beam_angles
+from bayesdoa._results.plots import PALETTE, below_peak
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayesdoa._results.fit import Fit
+
+_RIM = 1.08  # where the markers stand, on a dial whose curves reach 1
+_SKY_RANGE_DB = 20
+
+
+def draw_dial(fit: Fit, ax: Any, truth: Floats) -> None:
+    """Draw the beam power and the method's curve on polar axes, with the directions at the rim."""
+    curves = {}
+    if (beam := fit._beam) is not None:
+        angles = np.deg2rad(beam_angles(fit._searched, fit.sector, per_beam=40))
+        curves["beam power"] = angles, below_peak(beam.power(fit._searched, angles))
+    spectrum = fit.spectrum if fit.spectrum is not None and fit.spectrum.values.any() else None
+    if spectrum is not None and spectrum.quantity != "density":
+        curves[spectrum.quantity] = np.deg2rad(spectrum.angles), below_peak(spectrum.values)
+    depth = 10 * np.ceil(max([-level.min() for _, level in curves.values()] + [1]) / 10)
+    for label, (angles, level) in curves.items():
+        if label == "beam power":
+            ax.fill_between(angles, 0, 1 + level / depth, fc="0.88", lw=0, label=label)
+        else:
+            ax.plot(angles, 1 + level / depth, color=PALETTE[0], linewidth=1.2, label=label)
+    if spectrum is not None and spectrum.quantity == "density":
+        radius = spectrum.values / spectrum.values.max()
+        ax.plot(np.deg2rad(spectrum.angles), radius, color=PALETTE[0], label="posterior (linear)")
+    _mark(ax, fit, np.deg2rad(fit.directions), np.full(len(fit.directions), _RIM))
+    if truth.size:
+        ax.vlines(np.deg2rad(truth), 0, _RIM, color="k", linestyles=":", label="truth")
+    levels = np.arange(0, depth, 10 if depth > 10 else 5)
+    ax.set_yticks(1 - levels / depth, [f"{0 - each:g} dB" for each in levels], size="x-small")
+    ax.set(ylim=(0, _RIM + 0.07), xlabel="azimuth (degrees)")
+    _label_azimuths(ax, fit)
+
+
+def draw_sky(fit: Fit, ax: Any, truth: Floats) -> None:
+    """Draw the beam power over azimuth and elevation. Polar axes have the pole in the middle."""
+    assert fit.elevations is not None and fit.elevation_range is not None
+    (low, high), is_polar = fit.elevation_range, ax.name == "polar"
+    across = np.deg2rad if is_polar else np.asarray
+    if (beam := fit._beam) is not None:
+        around, up = np.meshgrid(np.linspace(*fit.sector, 181), np.linspace(low, high, 61))
+        level = below_peak(beam.power(fit._searched, joined(around.ravel(), up.ravel())))
+        levels = np.linspace(-_SKY_RANGE_DB, 0, 11)
+        shades = ax.contourf(
+            across(around), up, level.reshape(up.shape), levels, cmap="Blues", extend="min"
+        )
+        ax.figure.colorbar(shades, ax=ax, shrink=0.7, label="beam power (dB below its peak)")
+    _mark(ax, fit, across(fit.directions), fit.elevations)
+    if truth.ndim == 2:
+        ax.plot(across(truth[:, 0]), truth[:, 1], "k+", markersize=11, label="truth")
+    elif truth.size:
+        ax.vlines(across(truth), low, high, color="k", linestyles=":", label="truth")
+    if not is_polar:
+        ax.set(xlabel="azimuth (degrees)", ylabel="elevation (degrees)")
+        ax.set(xlim=fit.sector, ylim=(low, high))
+        return
+    ax.set(ylim=(high, low) if high > 0 else (low, high), xlabel="azimuth; rings are elevation")
+    rings = [each for each in range(-60, 90, 30) if low < each < high]
+    ax.set_yticks(rings, [f"{each}°" for each in rings], size="x-small")
+    _label_azimuths(ax, fit)
+
+
+def _mark(ax: Axes, fit: Fit, x: Floats, y: Floats) -> None:
+    """Mark each source, with its 95% intervals as strokes through it."""
+    if not len(x):
+        return
+    interval, upward = fit.interval(), fit.elevation_interval()
+    label = "estimate" if interval is None else "estimate, 95%"
+    ax.plot(x, y, "o", color=PALETTE[1], markersize=5, mec="white", mew=0.6, label=label, zorder=4)
+    for source, ends in enumerate(() if interval is None else interval):
+        low, high = np.deg2rad(ends) if ax.name == "polar" else ends
+        arc = np.linspace(low, high, 60)
+        ax.plot(arc, np.full(60, y[source]), color=PALETTE[1], linewidth=2)
+    if upward is not None:
+        ax.vlines(x, *upward.T, color=PALETTE[1], linewidth=2)
+
+
+def _label_azimuths(ax: Any, fit: Fit) -> None:
+    """Count the dial as the result does."""
+    low, high = fit.sector
+    ticks = np.arange(np.ceil(low / 30), high / 30 + 1e-9) * 30
+    if is_whole_turn(fit.sector) and ticks[0] == low:
+        ticks = ticks[1:] if low < 0 else ticks[:-1]
+    ax.set_xticks(np.deg2rad(ticks), [f"{each:g}°".replace("-", "−") for each in ticks])
+    ax.set_xlim(np.deg2rad(low), np.deg2rad(high))
+    ax.set_rlabel_position(low + 15)
+    ax.grid(alpha=0.4)
