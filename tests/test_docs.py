@@ -47,6 +47,7 @@ def test_the_readmes_commands_run(command, tmp_path, monkeypatch):
     "name",
     [
         "README.md",
+        "docs/arrays.md",
         "docs/parts.md",
         "docs/priors.md",
         "docs/receivers.md",

@@ -11,7 +11,13 @@ from numpy.typing import NDArray
 
 from bayesdoa._arrays.base import Array, convention
 from bayesdoa._arrays.lags import lags_of
-from bayesdoa._arrays.stored import array_from_json, array_to_json, from_pairs, to_pairs
+from bayesdoa._arrays.stored import (
+    array_from_json,
+    array_to_json,
+    from_pairs,
+    geometry_keys,
+    to_pairs,
+)
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike, atomic
 from bayesdoa._util.text import strict_json
@@ -67,6 +73,8 @@ class Calibration:
             "format": FORMAT,
             "format_version": FORMAT_VERSION,
             "angle_convention": convention(self.array),
+            "sensors": self.array.sensors,
+            "spacing_wavelengths": geometry_keys(self.array)["spacing_wavelengths"],
             "array": array_to_json(self.array),
             "gains": to_pairs(self.gains),
             "coupling": to_pairs(self.coupling),

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdoa._arrays.angles import Floats, is_whole_turn, joined
+from bayesdoa._arrays.angles import Floats, is_whole_turn, joined, nearest_turn
 from bayesdoa._results.beam import beam_angles
 from bayesdoa._results.plots import PALETTE, below_peak
 
@@ -41,7 +41,11 @@ def draw_dial(fit: Fit, ax: Any, truth: Floats) -> None:
     if truth.size:
         ax.vlines(np.deg2rad(truth), 0, _RIM, color="k", linestyles=":", label="truth")
     levels = np.arange(0, depth, 10 if depth > 10 else 5)
-    ax.set_yticks(1 - levels / depth, [f"{0 - each:g} dB" for each in levels], size="x-small")
+    ax.set_yticks(
+        1 - levels / depth,
+        [f"{0 - each:g} dB".replace("-", "−") for each in levels],
+        size="x-small",
+    )
     ax.set(ylim=(0, _RIM + 0.07), xlabel="azimuth (degrees)")
     _label_azimuths(ax, fit)
 
@@ -61,7 +65,9 @@ def draw_sky(fit: Fit, ax: Any, truth: Floats) -> None:
         ax.figure.colorbar(shades, ax=ax, shrink=0.7, label="beam power (dB below its peak)")
     _mark(ax, fit, across(fit.directions), fit.elevations)
     if truth.ndim == 2:
-        ax.plot(across(truth[:, 0]), truth[:, 1], "k+", markersize=11, label="truth")
+        ax.plot(
+            across(truth[:, 0]), truth[:, 1], "+", color=PALETTE[4], markersize=13, label="truth"
+        )
     elif truth.size:
         ax.vlines(across(truth), low, high, color="k", linestyles=":", label="truth")
     if not is_polar:
@@ -97,5 +103,7 @@ def _label_azimuths(ax: Any, fit: Fit) -> None:
         ticks = ticks[1:] if low < 0 else ticks[:-1]
     ax.set_xticks(np.deg2rad(ticks), [f"{each:g}°".replace("-", "−") for each in ticks])
     ax.set_xlim(np.deg2rad(low), np.deg2rad(high))
-    ax.set_rlabel_position(low + 15)
+    spots = np.linspace(low, high, 13)[:-1] + (high - low) / 24
+    clearance = np.abs(nearest_turn(spots[:, None] - fit.directions, 0)).min(axis=1, initial=180)
+    ax.set_rlabel_position(spots[clearance.argmax()])
     ax.grid(alpha=0.4)

@@ -60,7 +60,7 @@ class SpectrumScan(Baseline):
             peaks, heights = summits(curve, peaks, points.step, problem.sector, problem.sky)
             peaks = distinct(problem.array, peaks[np.argsort(-heights)], 0.01)[:sources]
         peaks = in_order(peaks)
-        sites = as_sites(peaks)
+        sites = {name: np.round(each, 11) for name, each in as_sites(peaks).items()}
         fields: dict[str, Any] = {
             "directions": sites["direction"],
             "elevations": sites.get("elevation"),
@@ -68,7 +68,7 @@ class SpectrumScan(Baseline):
         if problem.sky is None:
             angles, index = np.unique(np.append(angles, peaks), return_index=True)
             values = np.append(values, curve(peaks))[index]
-            fields["spectrum"] = Spectrum(np.rad2deg(angles), values, self._quantity)
+            fields["spectrum"] = Spectrum(np.rad2deg(angles).round(11), values, self._quantity)
         if self._quantity == "power":
             return fields | {"powers": curve(peaks)}
         return fields | {"noise_variance": eigen.mean_noise(min(sources, len(eigen.values) - 1))}

@@ -145,7 +145,8 @@ def test_a_version_1_file_opens_whole(tmp_path):
     path = Path(__file__).parents[1] / "files" / "calibration_v1.json"
     calibration = bd.Calibration.load(path)
     calibration.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+    old = json.loads(path.read_text()) | {"format_version": 2}
+    assert json.loads((tmp_path / "again.json").read_text()).items() >= old.items()
     assert calibration.array == bd.ULA(3, 0.4)
     assert calibration.gains[1] == 0.5 - 0.25j
 
@@ -153,7 +154,7 @@ def test_a_version_1_file_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"format": "other"}, "not a whole calibration"),
         ({"gains": [[1, 0]]}, "shape"),
         ({"gains": [[0, 0]] * 3}, "singular"),
@@ -185,3 +186,12 @@ def test_doubtful_calibrations_are_refused_or_flagged():
         "Left out 1 of 3 frame",
         "The sources all come ",
     ]
+
+
+@pytest.mark.slow
+def test_coupling_is_learnt_all_round_a_ring():
+    frames = [bd.dipole_scene("ring5_d045", sources=1, seed=seed) for seed in range(20)]
+    calibration = bd.calibrate([frame.y for frame in frames], frames[0].array, sources=1)
+    scene = bd.dipole_scene("ring5_d045", seed=99)
+    fit = bd.estimate(scene.y, scene.array, sources=2, method="music", calibration=calibration)
+    assert fit.directions == pytest.approx(scene.directions, abs=0.4)

@@ -39,11 +39,12 @@ def test_geometry_from_metres_and_its_conflicts(path, tmp_path, command):
         (path, {"stop": 10**6}, "400 samples"),
         (tmp_path / "a.iqf", {"spacing_metres": METRES, "frequency": 1e9}, "conflict"),
         (tmp_path / "scene.npz", {"spacing": 0.4}, "conflict"),
-        (tmp_path / "scene.npz", {"channels": [0, 1, 3]}, "uniform"),
     ]:
         with pytest.raises(bd.InputError, match=cause):
             bd.load(file, **options)
     assert bd.load(tmp_path / "scene.npz", channels=[0, 2, 4]).array == bd.ULA(3, 1.0)
+    sparse = bd.load(tmp_path / "scene.npz", channels=[0, 1, 3]).array
+    assert sparse == bd.Array([(0, 0), (0, 0.5), (0, 1.5)])
 
 
 def test_a_version_1_scene_opens():
@@ -77,3 +78,8 @@ def test_healthy_channels_are_left_in_peace(changes):
     assert not [
         text for seed in range(10) for text in warnings(bd.paper_scene(seed=seed, **changes).y)
     ]
+
+
+def test_a_version_2_scene_opens():
+    recording = bd.load(Path(__file__).parents[1] / "files" / "scene_v2.npz")
+    assert recording.array == bd.Array(bd.UCA(4, 0.4).positions) and recording.snapshots == 10

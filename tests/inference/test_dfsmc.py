@@ -287,14 +287,20 @@ def test_neighbouring_cells_are_read_as_one_source():
 
 def test_a_split_peak_does_not_displace_a_weaker_source():
     cells, power = np.arange(9.0), np.array([0, 3.0, 1.0, 2.0, 0, 0, 0, 1.5, 0]) + 1e-12
-    assert_allclose(read_directions(Grid(cells, 1.0, (-90, 90)), power, 0 * power, 2)[0], [11 / 6, 7])
+    assert_allclose(
+        read_directions(Grid(cells, 1.0, (-90, 90)), power, 0 * power, 2)[0], [11 / 6, 7]
+    )
     power[7] = 0.01  # With nothing else to choose, the two peaks are two sources.
-    assert_allclose(read_directions(Grid(cells, 1.0, (-90, 90)), power, 0 * power, 2)[0], [7 / 6, 17 / 6])
+    assert_allclose(
+        read_directions(Grid(cells, 1.0, (-90, 90)), power, 0 * power, 2)[0], [7 / 6, 17 / 6]
+    )
 
 
 def test_power_in_a_null_of_the_coupling_is_no_source():
     power, gain = np.array([0, 1.0, 0, 0, 0, 4.0, 0]), np.array([1, 1, 1, 1, 0.1, 0.01, 0.1])
-    assert_allclose(read_directions(Grid(np.arange(7.0), 1.0, (-90, 90)), power, 0 * power, 1, gain), [[1], [1]])
+    assert_allclose(
+        read_directions(Grid(np.arange(7.0), 1.0, (-90, 90)), power, 0 * power, 1, gain), [[1], [1]]
+    )
 
 
 def test_the_count_is_estimated_and_a_surplus_is_flagged():

@@ -138,8 +138,7 @@ def test_sigmf_angles_are_azimuths_whichever_way_the_channels_run(tmp_path, expe
 
 def test_sigmf_geometry_is_checked(tmp_path):
     path = write_collection(tmp_path, Y, geometry=line([0, 1, 2, 3, 5]))
-    with pytest.raises(bd.InputError, match="not a uniform line"):
-        bd.load(path)
+    assert np.ptp(bd.load(path).array.positions[:, 1]) == pytest.approx(2.5)
     assert bd.load(path, channels="0-3").array.spacing == pytest.approx(0.5)
     with pytest.raises(bd.InputError, match=r"0\.5 wavelengths apart, which conflicts"):
         bd.load(path, channels="0-3", spacing=0.4)

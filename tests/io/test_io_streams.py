@@ -160,12 +160,6 @@ def test_an_aperture_that_turns_has_a_bearing_for_each_attitude(turned, tmp_path
     assert bearings(bd.load(path, start=200)) == pytest.approx([-10], abs=0.1)
 
 
-def test_a_plane_is_refused_as_no_line(tmp_path):
-    points = [{"point": [0, -METRES * (n % 2), METRES * (n // 2)]} for n in range(4)]
-    with pytest.raises(bd.InputError, match="not a uniform line"):
-        bd.load(write_sigmf(tmp_path / "a", Y[:4], captures={0: {GEOMETRY: points}}))
-
-
 @pytest.mark.parametrize("joined", [False, True])
 @pytest.mark.parametrize("padding", [PADDING, bytes(3), bytes(2**20 + 5)], ids=len)
 def test_the_zeros_after_a_kraken_frame_are_padding(padding, joined, tmp_path):

@@ -55,7 +55,7 @@ def test_a_file_of_version_2_opens():
     fit = bd.Fit.load(STORED.with_stem("fit_v2"))
     assert fit.method == "music" and fit.effective_snapshots == 200
     assert "removed as DC" in fit.explanations["dc"]
-    assert fit._beam.power(fit.array, fit.directions) == pytest.approx(1, rel=0.2)
+    assert fit._beam.power(fit.array, np.deg2rad(fit.directions)) == pytest.approx(1, rel=0.2)
 
 
 def test_a_newer_version_is_refused(tmp_path):

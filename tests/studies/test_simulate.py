@@ -41,8 +41,11 @@ def test_a_measured_response_is_interpolated():
 def test_dipole_scenes_are_seeded_and_spaced(name):
     scene = bd.dipole_scene(name, seed=3)
     assert len(scene.directions) == (3 if scene.array.sensors > 10 else 2)
-    width = 1 / (scene.array.sensors * scene.array.spacing)
-    assert np.diff(np.sin(np.deg2rad(scene.directions))).min() >= width
+    if isinstance(scene.array, bd.ULA):
+        width = 1 / (scene.array.sensors * scene.array.spacing)
+        assert np.diff(np.sin(np.deg2rad(scene.directions))).min() >= width
+    else:
+        assert 20 <= np.ptp(scene.directions) <= 340
     assert np.array_equal(scene.y, bd.dipole_scene(name, seed=3).y)
     assert not np.array_equal(scene.y, bd.dipole_scene(name, seed=4).y)
 

@@ -95,6 +95,9 @@ def _weighed(
         if signal.noise_known:
             search = search.with_rank(min(sources, signal.eigen.faint_rank))
         quick = find(search, sources, [angles])
+    if held > sources and not tried[held][0].hypothesis.rival.form.lags:
+        # So would coupling, if the fit with that source does without it.
+        quick = [each for each in quick if not each.rival.form.lags] or quick
     return Conclusion(search, quick, held, doubted)
 
 

@@ -44,6 +44,6 @@ def overhead_warning(search: Search, is_poor: bool) -> list[str]:
         return []
     return [
         "The sources were taken to lie in the array's plane, but the data fits better with "
-        f"{'one' if sources == 1 else 'them'} out of it, at {problem.in_words(above[0].angles)}. "
+        f"{'one' if sources == 1 else 'them'} above it: {problem.in_words(above[0].angles)}. "
         "Pass elevation=(0, 90), or --elevation 0 90, to estimate that."
     ]
