@@ -16,7 +16,6 @@ from bayesdoa._util.version import __version__ as __version__
 if TYPE_CHECKING:
     from bayesdoa import baselines as baselines
     from bayesdoa._arrays.base import Array as Array
-    from bayesdoa._arrays.calibration import Calibration as Calibration
     from bayesdoa._arrays.line import ULA as ULA
     from bayesdoa._arrays.ring import UCA as UCA
     from bayesdoa._calibrate.calibrate import calibrate as calibrate
@@ -44,6 +43,7 @@ if TYPE_CHECKING:
     from bayesdoa._model.source import Cluster as Cluster
     from bayesdoa._model.source import Source as Source
     from bayesdoa._model.source_model import source_model as source_model
+    from bayesdoa._results.calibration import Calibration as Calibration
     from bayesdoa._results.fit import Fit as Fit
     from bayesdoa._results.track_plot import plot_track as plot_track
     from bayesdoa._studies.bound import cramer_rao_bound as cramer_rao_bound
@@ -60,7 +60,7 @@ if TYPE_CHECKING:
 # Type checkers and editors read the imports above; at run time this table stands in for them.
 _HOMES = {
     "_arrays.base": ["Array"],
-    "_arrays.calibration": ["Calibration"],
+    "_results.calibration": ["Calibration"],
     "_arrays.line": ["ULA"],
     "_arrays.ring": ["UCA"],
     "_calibrate.calibrate": ["calibrate"],

@@ -28,9 +28,9 @@ from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError
 
 if TYPE_CHECKING:
-    from bayesdoa._arrays.calibration import Calibration
     from bayesdoa._inference.problem import Method
     from bayesdoa._model.choice import ModelLike
+    from bayesdoa._results.calibration import Calibration
     from bayesdoa._util.files import PathLike
 
 

@@ -37,15 +37,15 @@ def rms(values: object) -> float:
     return float(np.sqrt(np.mean(np.square(np.asarray(values)))))
 
 
-def panel_lines() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield each line's angles within ±45°, and its response as measured."""
+def panel_lines(widest: float = 45) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each line's angles within ±``widest``, and its response as measured."""
     content = loadmat(THIRD_PARTY / "panel60ghz" / "steering_vector_calib.mat")
     tilt = 90 - np.arange(30, 91, 3.0)
     angles = np.concatenate([-tilt[:-1], tilt[::-1]])
     for line in content["antenna_map"].reshape(6, 6)[1:5].astype(int) - 1:
         phase = content["steering_phase"][line]
         response = np.exp(1j * np.hstack([phase[:, 60, :-1], phase[:, 0, ::-1]]))
-        yield angles[np.abs(angles) <= 45], response[:, np.abs(angles) <= 45]
+        yield angles[np.abs(angles) <= widest], response[:, np.abs(angles) <= widest]
 
 
 def available(name: str) -> bool:

@@ -87,6 +87,11 @@ def frame(azimuth: Any, elevation: Any) -> tuple[Any, Any, Any]:
     )
 
 
+def directions_frame(angles: Any, elevation: Any) -> tuple[Any, Any, Any]:
+    """Return `frame` for some angles. ``elevation`` serves those that are azimuths alone."""
+    return frame(angles, elevation) if angles.ndim == 1 else frame(*angles.T)
+
+
 def angles_of(vectors: Any, near: Any = 0.0) -> Any:
     """Return the azimuth, within half a turn of ``near``, and the elevation of each vector."""
     xp, (x, y, z) = namespace(vectors), (vectors[..., axis] for axis in range(3))

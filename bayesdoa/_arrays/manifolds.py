@@ -6,12 +6,12 @@ angles as `angles.py` lays them out.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float
 
-from bayesdoa._arrays.angles import frame, namespace
+from bayesdoa._arrays.angles import directions_frame, frame, namespace
 
 
 class PlaneWaves(NamedTuple):
@@ -24,7 +24,7 @@ class PlaneWaves(NamedTuple):
     def at(self, angles: Any) -> tuple[Any, Any]:
         """Return the steering vectors, and their slopes by azimuth or along both arcs."""
         xp = namespace([angles, self.places])
-        towards, across, upward = self._frame(angles)
+        towards, across, upward = directions_frame(angles, self.elevation)
         vectors = xp.exp(1j * (self.places @ towards.T))
         if angles.ndim == 1:
             return vectors, 1j * xp.cos(self.elevation) * (self.places @ across.T) * vectors
@@ -34,13 +34,10 @@ class PlaneWaves(NamedTuple):
     def in_beams(self, angles: Any) -> Any:
         """Return a point for each direction. Their distances are in beamwidths."""
         if angles.ndim == 2:
-            return self._frame(angles)[0] @ self.metric
+            return frame(*angles.T)[0] @ self.metric
         xp, around = namespace([angles, self.metric]), angles[:, None]
         level = xp.cos(around) * self.metric[0] + xp.sin(around) * self.metric[1]
         return xp.cos(self.elevation) * level
-
-    def _frame(self, angles: Any) -> tuple[Any, Any, Any]:
-        return frame(angles, self.elevation) if angles.ndim == 1 else frame(*angles.T)
 
 
 class Spline(NamedTuple):
@@ -65,4 +62,9 @@ class Spline(NamedTuple):
         return frame(angles, 0.0)[0] / self.beamwidth
 
 
-Manifold = PlaneWaves | Spline
+class Manifold(Protocol):
+    """What both of those offer."""
+
+    def at(self, angles: Any) -> tuple[Any, Any]: ...
+
+    def in_beams(self, angles: Any) -> Any: ...

@@ -1,37 +1,43 @@
-"""`calibrate`: gains from a source at a known angle, or coupling from unknown directions."""
+"""`calibrate`: read the recordings, and choose the route that suits what is known of them."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from tqdm import tqdm
 
 from bayesdoa._arrays.base import Array
-from bayesdoa._arrays.calibration import Calibration
-from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.positions import is_flat
+from bayesdoa._arrays.sectors import as_searched, check_directions, check_elevation, check_sector
 from bayesdoa._calibrate.gains import measure_gains
+from bayesdoa._calibrate.sightings import Frame
+from bayesdoa._data.channels import channel_warnings
 from bayesdoa._data.conditioning import condition
 from bayesdoa._data.constant import DC
-from bayesdoa._data.frames import Piece, cut_frames, is_single
+from bayesdoa._data.frames import Framing, Piece, cut_frames, is_single
+from bayesdoa._data.observations import Covariance, Observations
 from bayesdoa._data.recording import Recording
-from bayesdoa._estimate.calibrated import reading_warnings
+from bayesdoa._estimate.calibrated import reading_warnings, whiten
 from bayesdoa._estimate.estimate import pose, resolve_array, resolve_calibration, shows
-from bayesdoa._inference.problem import Problem
+from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError, finite_number
 from bayesdoa._util.files import PathLike
 from bayesdoa._util.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesdoa._model.coupling import Coupling
+    from bayesdoa._model.priors import Priors
 
 
 def calibrate(
     y: Any,
     array: Array | None = None,
     *,
-    angle: float | None = None,
+    angle: float | Sequence[float | None] | None = None,
     sources: int | None = None,
     sector: tuple[float, float] | None = None,
     frame: int | None = None,
@@ -39,105 +45,220 @@ def calibrate(
     calibration: Calibration | PathLike | None = None,
     progress: bool | None = None,
     dc: DC = "auto",
+    elevation: Any = None,
+    gains: bool | None = None,
 ) -> Calibration:
-    """Measure the channels' gains if ``angle`` is given, and otherwise learn the coupling.
+    """Learn an array's response from recordings.
+
+    One recording at a known angle gives the channels' gains. Several give the whole response.
+    Recordings at unknown angles give the coupling and, with ``gains=True``, the gains too.
 
     Args:
-        y: For gains, one recording of one source. For coupling, a list of recordings, or one to
-            cut into frames, with sources in varied directions that need not be known.
+        y: A recording, or a list of them. With a list of angles, it may also be a table of
+            responses, as sensors × angles.
         array: The geometry. Recordings that state their own need none.
-        angle: The source's direction in degrees; 0 for a signal fed to all channels by cable.
-        sources: How many each frame holds. It is estimated for each if not given.
+        angle: The source's azimuth in degrees, or a list with one for each recording, in which
+            None is unknown. A signal that is fed to all channels of a line by cable is at 0.
+        sources: How many each frame of unknown angle holds. It is estimated if not given.
         sector: Where they can be, in degrees.
-        frame: Cut each recording into frames of this many snapshots.
+        frame: Cut each recording of unknown angle into frames of this many snapshots.
         coupling: The kinds to weigh, as in `Priors`. The default is all.
-        calibration: Gains that were measured already. The result includes them.
+        calibration: What is known already: gains, or coupling from S-parameters. The result
+            includes it.
         progress: Whether to show a bar.
         dc: As in `estimate`.
+        elevation: With a list of angles, a list likewise, or one number for all. Otherwise as in
+            `estimate`.
+        gains: Whether to learn the gains. By default they are learnt if any angle is known.
     """
-    recordings = [y] if is_single(y) else list(y)
-    if not recordings:
-        raise InputError("There are no recordings to calibrate from. Give at least one.")
+    recordings = _recordings(y, angle)
     for recording in recordings:
         array = resolve_array(recording, array)
     assert array is not None
     flips = {recording._flip for recording in recordings if isinstance(recording, Recording)}
     if len(flips) > 1:
         raise InputError("Some of the recordings are flipped and some are not. Read them alike.")
-    flipped = flips.pop() if flips else None
+    if gains not in (None, True, False):
+        raise InputError(f"gains must be True, False or None, not {gains!r}.")
+    base = resolve_calibration(calibration) or Calibration(array)
+    flipped = flips.pop() if flips else base.flipped
+    labels, elevation = _labels(array, len(recordings), angle, elevation, sector)
+    known = np.isfinite(labels[:, 0])
+    if known.all() and frame is not None:
+        raise InputError("Recordings at known angles are not cut, so they have no use for frame.")
 
-    if angle is not None:
+    if known.tolist() == [True] and gains is not False and not base._approximate:
         others = {
             "sources": sources,
             "sector": sector,
-            "frame": frame,
             "coupling": coupling,
             "calibration": calibration,
         }
         if unused := [name for name, value in others.items() if value is not None]:
             raise InputError(
-                f"An angle asks for gains, which have no use for {', '.join(unused)}. Leave that "
+                f"One angle asks for gains, which have no use for {', '.join(unused)}. Leave that "
                 "out, or leave the angle out to learn coupling."
             )
-        if len(recordings) > 1:
-            raise InputError("Gains are measured from one recording. Join them, or pick one.")
-        if abs(finite_number("The angle", angle)) > 90 and isinstance(array, ULA):
-            raise InputError(f"The angle is {angle:g}°. Give one within ±90° of broadside.")
         data, warnings = Piece(recordings[0]).read()
-        seen = condition(data, array, dc=dc)
-        if (
-            dc == "auto" and not seen.eigen.rank
-        ):  # With the phases unknown, a still source looks like DC.
-            seen = condition(data, array, dc="keep")
-        gains, noise, doubts = measure_gains(seen, array, angle)
-        warnings += doubts
-        return Calibration(
-            array, gains, None, noise, angle=float(angle), flipped=flipped, warnings=warnings
-        )
+        seen = _conditioned(data, array, dc, is_known=True)
+        found = measure_gains(seen, as_searched(array, elevation), float(labels[0, 0]))
+        return replace(found, array=array, flipped=flipped, warnings=warnings + found.warnings)
 
     from bayesdoa._calibrate.coupling import learn_coupling
+    from bayesdoa._calibrate.survey import survey
+    from bayesdoa._util.precision import double_precision
 
-    base = resolve_calibration(calibration) or Calibration(array)
-    if base.coupling is not None:
+    learns_gains = bool(known.any()) if gains is None else gains
+    if base.coupling is not None and not base._approximate:
         raise InputError("That calibration holds coupling already. Give one with gains alone.")
-    problems, warnings = _frames(
-        recordings, array, sources, sector, frame, base, shows(progress), dc
-    )
+    if base.gains is not None and learns_gains:
+        raise InputError(
+            "That calibration holds gains, and they would be learnt anew. Leave it out, or keep "
+            "them with gains=False."
+        )
+    blank = Covariance(np.eye(array.sensors), 1)
+    problem = pose(blank, array, sources, sector, calibration=base, elevation=elevation)[0]
+    priors = _priors(coupling, problem.array)
+    frames, warnings = _frames(recordings, labels, array, frame, base, shows(progress), dc)
     with one_blas_thread():
-        learnt = learn_coupling(problems, base, coupling, shows(progress))
+        if learns_gains or known.any() or problem.sky or base._approximate:
+            learnt = double_precision(survey)(
+                frames, problem, base, priors, learns_gains, shows(progress)
+            )
+        else:
+            problems = [replace(problem, data=whiten(base, each.data)[0]) for each in frames]
+            learnt = learn_coupling(problems, base, priors, shows(progress))
     warnings = [*base.warnings, *warnings, *learnt.warnings]
-    return replace(learnt, flipped=base.flipped if flipped is None else flipped, warnings=warnings)
+    return replace(learnt, flipped=flipped, warnings=warnings)
+
+
+def _recordings(y: Any, angle: Any) -> list[Any]:
+    """Return the recordings. Each column of a table of responses is one of a single snapshot."""
+    if not is_single(y):
+        if not (recordings := list(y)):
+            raise InputError("There are no recordings to calibrate from. Give at least one.")
+        return recordings
+    if np.ndim(angle) and len(angle) > 1:
+        table = y.samples() if isinstance(y, Recording) else y
+        if np.ndim(table) == 2 and np.shape(table)[1] == len(angle):
+            return list(np.transpose(table)[..., None])
+    return [y]
+
+
+def _labels(
+    array: Array, count: int, angle: Any, elevation: Any, sector: Any
+) -> tuple[np.ndarray, Any]:
+    """Return each recording's azimuth and elevation, with NaN for unknown; and what to search."""
+
+    def listed(name: str, given: Any) -> np.ndarray:
+        if len(given) != count:
+            raise InputError(
+                f"There are {len(given)} {name}s for {count} recording(s). Give one for each, with "
+                "None where it is not known."
+            )
+        unknown = [each is None or (isinstance(each, float) and math.isnan(each)) for each in given]
+        return np.array(
+            [
+                math.nan if u else finite_number(f"Each {name}", each)
+                for each, u in zip(given, unknown, strict=True)
+            ]
+        )
+
+    labels = np.full((count, 2), math.nan)
+    if np.ndim(angle):
+        labels[:, 0] = listed("angle", angle)
+    elif angle is not None:
+        if count > 1:
+            raise InputError(
+                "One angle is for one recording. Join them, or list an angle for each."
+            )
+        labels[0, 0] = finite_number("The angle", angle)
+    known = np.isfinite(labels[:, 0])
+    try:
+        check_directions(
+            array,
+            [labels[known, 0].min(), labels[known, 0].max()] if known.any() else [],
+            None,
+            check_sector(array, sector),
+        )
+    except InputError as error:
+        raise InputError(f"An angle is out of this array's view. {error}") from None
+    if np.ndim(angle) and np.ndim(elevation):
+        labels[:, 1] = up = listed("elevation", elevation)
+        if np.abs(up[np.isfinite(up)]).max(initial=0) > 90:
+            raise InputError("The elevations must be within ±90°.")
+        elevation = float(up[0])
+        if not np.all(up == up[0]):
+            side = (-90, 0) if np.any(up < 0) and not np.any(up > 0) else (0, 90)
+            elevation = side if is_flat(array.positions) else (-90, 90)
+    elif known.any() and elevation is None and check_elevation(array, None) is not None:
+        raise InputError(
+            "This array has height, so give the elevation of the known directions too."
+        )
+    elif known.any() and np.ndim(elevation):
+        raise InputError("Give the source's elevation as one number.")
+    return labels, check_elevation(array, elevation)
+
+
+def _priors(coupling: Any, array: Array) -> Priors:
+    from bayesdoa._model.coupling import check_distances, has_lags, lag_form
+    from bayesdoa._model.priors import Priors, rivals
+
+    kinds = rivals(priors := Priors(coupling=coupling), "coupling")
+    check_distances(kinds, array)
+    if not all(has_lags(each) and lag_form(each, array).moments is not None for each in kinds):
+        raise InputError(
+            "calibrate serves the built-in couplings, with priors that are dist.Normal. Give one "
+            "of those, or fit this coupling with bd.estimate."
+        )
+    return priors
+
+
+def _conditioned(y: Any, array: Array, dc: DC, is_known: bool) -> Observations:
+    data = condition(y, array, dc=dc, care="mend")
+    # With the phases unknown, a still source looks like DC.
+    if dc == "auto" and is_known and not data.eigen.rank:
+        data = condition(y, array, dc="keep", care="mend")
+    return replace(data, samples=None, head=None)  # Thousands fit in memory as covariances.
 
 
 def _frames(
     recordings: list[Any],
+    labels: np.ndarray,
     array: Array,
-    sources: int | None,
-    sector: tuple[float, float] | None,
     length: int | None,
     base: Calibration,
     progress: bool,
     dc: DC,
-) -> tuple[list[Problem], list[str]]:
+) -> tuple[list[Frame], list[str]]:
     """Read every frame. One that cannot be read is left out, with a warning."""
-    problems, warnings, errors = [], [], []
-    for recording in tqdm(recordings, "reading", unit="recording", disable=not progress):
-        framing = cut_frames(recording, length, None, whole=True)
+    frames, warnings, errors = [], [], []
+    for index, recording in enumerate(
+        tqdm(recordings, "reading", disable=not progress, leave=False)
+    ):
+        name, is_known = f"Recording {index}", bool(np.isfinite(labels[index, 0]))
+        framing = (
+            Framing([Piece(recording)], 1, [])
+            if is_known
+            else cut_frames(recording, length, None, whole=True)
+        )
         warnings += framing.warnings
         if isinstance(recording, Recording):
-            warnings += reading_warnings(base, recording)
+            name, warnings = recording._source.name, warnings + reading_warnings(base, recording)
         for frame in framing.frames:
+            own = name if framing.total == 1 else f"{name}, from sample {frame.start}"
             try:
                 data, read = frame.read()
-                problem, posed = pose(data, array, sources, sector, calibration=base, dc=dc)
+                seen = _conditioned(data, array, dc, is_known or base.gains is None)
             except InputError as error:
-                errors.append(error)
+                errors.append((own, error))
                 continue
-            # Thousands of frames fit in memory as covariances.
-            problems.append(replace(problem, data=replace(problem.data, samples=None, head=None)))
-            warnings += read + posed
-    if not problems:
-        raise errors[0]
+            frames.append(Frame(own, seen, *labels[index]))
+            warnings += read + channel_warnings(seen, base._response()) * (base.gains is not None)
+    if not frames:
+        raise errors[0][1]
     if errors:
-        warnings.append(f"Left out {len(errors)} bad frame(s). The first: {errors[0]}")
-    return problems, list(dict.fromkeys(warnings))
+        warnings.append(
+            f"Left out {len(errors)} bad frame(s). The first is {errors[0][0]}: {errors[0][1]}"
+        )
+    return frames, list(dict.fromkeys(warnings))

@@ -3,27 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
 from bayesdoa._arrays.base import separations
-from bayesdoa._arrays.calibration import Calibration
-from bayesdoa._arrays.sectors import limits
-from bayesdoa._calibrate.joint import JointFit, direction_error, fit_jointly
+from bayesdoa._calibrate.joint import JointFit, fit_jointly
+from bayesdoa._calibrate.response import Response
+from bayesdoa._calibrate.uncertainty import anchors, tabulate
 from bayesdoa._data.eigen import POOR_MISFIT
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.candidates import Candidate
 from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.count import choose_count
 from bayesdoa._inference.refined.gaussian import Rival
-from bayesdoa._inference.refined.refit import has_other_parts
 from bayesdoa._inference.refined.search import find
-from bayesdoa._model.choice import Model
 from bayesdoa._model.coupling import Equalised
 from bayesdoa._model.priors import Priors
+from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.precision import double_precision
 
@@ -33,10 +31,10 @@ Complexes = NDArray[np.complex128]
 
 @double_precision
 def learn_coupling(
-    problems: list[Problem], base: Calibration, coupling: Any, progress: bool
+    problems: list[Problem], base: Calibration, priors: Priors, progress: bool
 ) -> Calibration:
     """Return ``base`` with the coupling of highest evidence over all the frames."""
-    priors = Priors(coupling=coupling)
+    problems = [replace(problem, uncertainty=None) for problem in problems]
     response = problems[0].response
     assert response is not None
     frames, found = _search_frames(problems, priors, progress)
@@ -44,11 +42,6 @@ def learn_coupling(
         frames[0].rivals.plain + frames[0].rivals.equalised,
         frames[0].rivals.log_odds,
     )
-    if has_other_parts(Model(priors=priors)) or not all(rival.exact for rival in rivals):
-        raise InputError(
-            "calibrate serves the built-in couplings, with priors that are dist.Normal. Give one "
-            "of those, or fit this coupling with bd.estimate."
-        )
 
     def fit(rival: Rival, latent: Floats) -> JointFit:
         return fit_jointly(frames, [candidate.angles for candidate in found], rival, latent)
@@ -68,13 +61,17 @@ def learn_coupling(
     if isinstance(best.coupling, Equalised):
         gains = equaliser if gains is None else gains * equaliser
     warnings = _warnings(joint, len(problems), base)
-    low, high = np.clip(limits(base.array, problems[0].sector), -182, 182)
-    angles = np.arange(low + 2, high - 1, 4.0)
-    error = direction_error(frames[0], best, joint, np.deg2rad(angles))
-    table = np.stack([angles, np.rad2deg(error)])
-    return replace(
-        base, gains=gains, coupling=matrix, angle=None, direction_error=table, warnings=warnings
+    problem, ones = problems[0], np.ones(base.array.sensors, complex)
+    model = Response(problem.array, ones, np.diag(ones), best, learns_gains=False)
+    root = np.linalg.cholesky(joint.covariance).astype(float)[: model.size, : model.size]
+    doubt = tabulate(
+        model, joint.latent[: model.size], root, {}, anchors(problem.array, problem.sector, None)
     )
+    if (earlier := base._uncertainty) is not None:  # The gains' own error adds to the coupling's.
+        table = doubt["_uncertainty"]
+        more = np.broadcast_to(earlier.roots, (len(table.roots), *earlier.roots.shape[1:]))
+        doubt["_uncertainty"] = table._replace(roots=np.concatenate([table.roots, more], axis=2))
+    return replace(base, gains=gains, coupling=matrix, angle=None, warnings=warnings, **doubt)
 
 
 def _search_frames(

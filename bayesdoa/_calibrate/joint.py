@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._arrays.angles import is_whole_turn
-from bayesdoa._arrays.base import steering_at
 from bayesdoa._inference.refined import subspace
 from bayesdoa._inference.refined.climb import Search, slots
 from bayesdoa._inference.refined.gaussian import Rival
@@ -20,7 +19,6 @@ Floats = NDArray[np.float64]
 _ITERATIONS = 60
 
 _linearise = jax.jit(subspace.linearise_at, static_argnums=2)
-_latent_changes = jax.jit(subspace.latent_changes, static_argnums=2)
 
 
 class JointFit(NamedTuple):
@@ -96,21 +94,6 @@ def fit_jointly(
     log_evidence = log_fit - (latent @ latent + log_det) / 2
     misfit, covariance = np.median(variances / noise), np.linalg.inv(hessian).astype(float)
     return JointFit(latent, covariance, angles, float(log_evidence), float(misfit), converged)
-
-
-def direction_error(frame: Search, rival: Rival, fit: JointFit, angles: Floats) -> Floats:
-    """Return the standard deviation that the coupling's uncertainty gives a lone source's angle."""
-    steering, slopes = steering_at(frame.problem.array, angles)
-    coupling = rival.matrix(rival.terms(fit.latent))
-    matrix = frame.problem.through_response(coupling.matrix)
-    changes = _latent_changes(
-        frame.signal.arguments, rival.prior, rival.form.inverse, coupling, steering
-    )
-    vectors, slopes = matrix @ steering, matrix @ slopes
-    slopes -= vectors * (vectors.conj() * slopes).sum(axis=0) / (np.abs(vectors) ** 2).sum(axis=0)
-    along = (slopes.conj() * np.asarray(changes)).real.sum(axis=1)
-    shifts = along / (np.abs(slopes) ** 2).sum(axis=0)
-    return np.sqrt((shifts * (fit.covariance @ shifts)).sum(axis=0))
 
 
 def _expand(

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from bayesdoa._data.recording import Recording
+    from bayesdoa._io.options import Options
+    from bayesdoa._util.files import PathLike
 
 
 def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> None:
@@ -48,9 +50,16 @@ def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> N
     add("--covariance", type=int, metavar="SNAPSHOTS", help="the file is a covariance of this many")
 
 
-def load(args: argparse.Namespace, paths: Sequence[str]) -> Recording:
-    """Open the files as the parsed options say."""
-    from bayesdoa._io import open_recording
+def options(args: argparse.Namespace, **defaults: Any) -> Options:
+    """Return the parsed options, checked."""
     from bayesdoa._io.options import NAMES, Options
 
-    return open_recording(paths, Options.checked(**{name: getattr(args, name) for name in NAMES}))
+    given = {name: value for name in NAMES if (value := getattr(args, name)) is not None}
+    return Options.checked(**defaults | given)
+
+
+def load(args: argparse.Namespace, paths: Sequence[PathLike], **defaults: Any) -> Recording:
+    """Open the files as the parsed options say."""
+    from bayesdoa._io import open_recording
+
+    return open_recording(paths, options(args, **defaults))

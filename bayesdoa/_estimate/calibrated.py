@@ -5,14 +5,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import nearest_turn
-from bayesdoa._arrays.base import Array
-from bayesdoa._arrays.calibration import Calibration
+from bayesdoa._arrays.angles import directions_frame, joined, nearest_turn
+from bayesdoa._arrays.base import Array, shape_of
 from bayesdoa._arrays.stored import same_array
 from bayesdoa._data.observations import Observations
 from bayesdoa._data.recording import Recording
+from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError
+
+_NEAR = 10.0  # degrees
 
 
 def reading_warnings(calibration: Calibration, recording: Recording) -> list[str]:
@@ -35,6 +38,33 @@ def checked_response(calibration: Calibration, array: Array) -> NDArray[np.compl
     return calibration._response()
 
 
+def calibrated(
+    problem: Problem, calibration: Calibration, method: Method | None
+) -> tuple[Problem, list[str]]:
+    """Put a calibration into a problem's model, and say if the method cannot use all of it."""
+    (data, response), doubt = whiten(calibration, problem.data), calibration._uncertainty
+    array, warnings = calibration._corrected(problem.array), []
+    if array is not problem.array and method is not None and method._needs_uniform_line:
+        array = problem.array
+        warnings.append(
+            f"{method.name} needs a uniform line, so it uses the calibration's gains and coupling, "
+            "but not what varies with direction. Method music uses all of it."
+        )
+    if doubt is not None:
+        doubt = doubt._replace(elevation=np.deg2rad(shape_of(array).elevation))
+    return replace(
+        problem,
+        array=array,
+        data=data,
+        response=response,
+        known_coupling=calibration.coupling,
+        approximate=calibration._approximate,
+        reference=calibration.angle,
+        uncertainty=doubt,
+        surveyed=calibration._surveyed and calibration._surveyed.span(),
+    ), warnings
+
+
 def whiten(
     calibration: Calibration, data: Observations
 ) -> tuple[Observations, NDArray[np.complex128]]:
@@ -54,13 +84,16 @@ def whiten(
     return whitened, weight * calibration._response()
 
 
-def complete(calibration: Calibration, fit: Fit) -> Fit:
-    """Add the known coupling to a result, and its uncertainty to the intervals."""
+def complete(calibration: Calibration, problem: Problem, fit: Fit) -> Fit:
+    """Add the known coupling to a result, and its uncertainty if the model had no place for it."""
+    fit = replace(fit, warnings=[*fit.warnings, *_outside_warnings(calibration, problem, fit)])
     if calibration.coupling is not None and fit.coupling is not None:
         fit = replace(fit, coupling=calibration.coupling @ fit.coupling)
         if fit.coupling_kind == "none":
             fit = replace(fit, coupling_kind="calibrated", coupling_weights=None)
     if calibration.direction_error is None or fit.direction_sd is None:
+        return fit
+    if calibration._uncertainty is not None and fit._posterior.model.form == "source":
         return fit
     angles, errors = calibration.direction_error
     added = np.interp(nearest_turn(fit.directions, angles.mean()), angles, errors)
@@ -73,3 +106,24 @@ def complete(calibration: Calibration, fit: Fit) -> Fit:
         return fit
     density = np.asarray(fit.density(fit.spectrum.angles))
     return replace(fit, spectrum=fit.spectrum._replace(values=density))
+
+
+def _outside_warnings(calibration: Calibration, problem: Problem, fit: Fit) -> list[str]:
+    """Name the sources that lie beyond the directions that the calibration was learnt from."""
+    if (rows := calibration._surveyed) is None or not fit.directions.size:
+        return []
+    level = (fit.elevation_range or (0.0,))[0] if fit.elevations is None else fit.elevations
+    if np.ptp(rows.directions[:, 1]) == 0:
+        outside = problem.unsurveyed(np.deg2rad(fit.directions))
+        outside |= np.abs(level - rows.directions[0, 1]) > _NEAR
+    else:
+        surveyed = directions_frame(np.deg2rad(rows.directions[:2000]), 0)[0]
+        own = directions_frame(joined(fit.directions, level), 0)[0]
+        nearest = np.sort(surveyed @ surveyed.T, axis=1)[:, -2]
+        reach = max(1.5 * np.arccos(nearest.clip(-1, 1)).max(), np.deg2rad(_NEAR))
+        outside = (own @ surveyed.T).max(axis=1) < np.cos(reach)
+    return [
+        f"The source at {direction:.2f}° is outside the directions that the calibration was learnt "
+        "from, so the response there is extrapolated. Add recordings from that side."
+        for direction in fit.directions[outside]
+    ]

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdoa._arrays.base import Array
-from bayesdoa._arrays.calibration import Calibration
 from bayesdoa._arrays.lags import most_sources
 from bayesdoa._arrays.line import ULA
 from bayesdoa._arrays.metres import tuned
@@ -22,12 +21,13 @@ from bayesdoa._data.constant import DC
 from bayesdoa._data.moments import Stream
 from bayesdoa._data.observations import Covariance
 from bayesdoa._data.recording import Recording
-from bayesdoa._estimate.calibrated import checked_response, complete, reading_warnings, whiten
+from bayesdoa._estimate.calibrated import calibrated, checked_response, complete, reading_warnings
 from bayesdoa._estimate.checks import result_warnings
 from bayesdoa._estimate.methods import METHODS
 from bayesdoa._estimate.seam import run_clear_of_seam
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.beam import Beam
+from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import MAX_SOURCES, InputError, whole_number
 from bayesdoa._util.files import PathLike
@@ -79,7 +79,7 @@ def estimate(
     with one_blas_thread():
         fit = run_clear_of_seam(settings, problem)
         if calibration is not None:
-            fit = complete(calibration, fit)
+            fit = complete(calibration, problem, fit)
     scale, spectrum = problem.data.scale, fit.spectrum
     if spectrum is not None and spectrum.quantity == "power":
         spectrum = spectrum._replace(values=spectrum.values * scale)
@@ -183,27 +183,16 @@ def pose(
         y, noted = y._observed()
         warnings += [*noted, *mismatch]
     response = None if calibration is None else checked_response(calibration, given)
-    data, known, reference = condition(y, array, response, dc, _care(method, resolved)), None, None
+    data = condition(y, array, response, dc, _care(method, resolved))
     if not (from_file or isinstance(y, Stream | Covariance)):
         warnings += clipping_warnings(np.asarray(y).reshape(array.sensors, -1))
-    if calibration is not None:
-        data, response = whiten(calibration, data)
-        known, reference = calibration.coupling, calibration.angle
-    warnings = [*warnings, *channel_warnings(data, response)]
     problem = Problem(
-        array,
-        data,
-        sources,
-        sector,
-        resolved,
-        response,
-        seed,
-        shows(progress),
-        known,
-        reference,
-        elevation,
+        array, data, sources, sector, resolved, None, seed, shows(progress), elevation=elevation
     )
-    return problem, warnings
+    if calibration is not None:
+        problem, more = calibrated(problem, calibration, method)
+        warnings += more
+    return problem, [*warnings, *channel_warnings(problem.data, problem.response)]
 
 
 def _check_serves(method: Method, array: Array, sources: int | None, has_sky: bool) -> None:

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import Floats, Sector, as_sites, in_turn, is_whole_turn
+from bayesdoa._arrays.angles import Floats, Sector, as_sites, azimuths, in_turn, is_whole_turn
 from bayesdoa._arrays.base import Array, steering_at
+from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._arrays.scan import Scan, scan
 from bayesdoa._arrays.sectors import estimated
 from bayesdoa._data.observations import Observations
@@ -40,6 +41,9 @@ class Problem:
     elevation: Sector | None = None  # its ends are equal if it is known; None takes it as 0
     # The user's own sector, where `sector` is that turn with its seam moved away from the sources.
     turn: Sector | None = None
+    uncertainty: Uncertainty | None = None  # of the calibration
+    approximate: bool = False  # whether the known coupling is only a prior's mean
+    surveyed: Sector | None = None  # the azimuths that the calibration was learnt over
 
     @property
     def sky(self) -> Sector | None:
@@ -55,6 +59,11 @@ class Problem:
         """Return F C a for each of some angles, where C is ``mixing`` or else the identity."""
         vectors = steering_at(self.array, angles)[0]
         return self.through_response(vectors if mixing is None else mixing @ vectors)
+
+    def unsurveyed(self, angles: Floats) -> NDArray[np.bool_]:
+        """Mark the sources that lie beyond the calibration's directions."""
+        low, high = self.surveyed or (0, 359)
+        return (np.rad2deg(azimuths(angles)) - low + 2) % 360 > (high - low) % 360 + 4
 
     def in_words(self, angles: Floats, digits: int = 2) -> str:
         """Return angles as the user counts them, for a message."""

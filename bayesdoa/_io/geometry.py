@@ -52,6 +52,14 @@ def resolve(source: Source, tuning: Segment, options: Options) -> Resolved:
     return channels, given or stated, []
 
 
+def described_array(name: str, sensors: int, options: Options) -> Array:
+    """Return the array that the options describe, for a file that holds no samples."""
+    source = Source(name, sensors, 0, lambda start, stop: np.zeros((sensors, 0), complex))
+    if (array := _given(source, tuple(range(sensors)), options.frequency, options)) is None:
+        raise InputError("The array's geometry is needed. Give --spacing, --ring or --positions.")
+    return array
+
+
 def _given(
     source: Source, channels: tuple[int, ...], frequency: float | None, options: Options
 ) -> Array | None:

@@ -12,8 +12,9 @@ import numpyro.distributions as dist
 from jaxtyping import Complex
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import Sector
+from bayesdoa._arrays.angles import Sector, joined
 from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.corrections import Uncertainty, error_factors
 from bayesdoa._arrays.sectors import as_searched, check_elevation, check_sector, estimated
 from bayesdoa._model.coupling import Toeplitz
 from bayesdoa._model.elevation import OnSphere
@@ -70,11 +71,17 @@ def source_model(
 
 
 def sample_sources(
-    array: Array, priors: Priors, sources: int, sector: Sector, sky: Sector | None, response: Any
+    array: Array,
+    priors: Priors,
+    sources: int,
+    sector: Sector,
+    sky: Sector | None,
+    response: Any,
+    uncertainty: Uncertainty | None = None,
 ) -> Draw:
     """Draw the sites of the source model, and put its parts together. There may be no source.
 
-    ``sky`` is the range of elevations, if they are estimated.
+    ``sky`` is the range of elevations, if they are estimated. ``uncertainty`` is a calibration's.
     """
     n = array.sensors
     if not sources:
@@ -90,6 +97,9 @@ def sample_sources(
     noise = _sample_noise(array, priors)
     mixing = sample_mixing(priors, array, Toeplitz(lags=4))
     rays = sample_rays(one_part(priors, "source"), array, direction, elevation)
+    if uncertainty is not None:
+        errors = sample("calibration_errors", dist.Normal(), (sources, uncertainty.size), "source")
+        rays *= error_factors(uncertainty.at(joined(direction, elevation)), errors)[..., None]
 
     # Where two sources are correlated, so are their matching rays.
     waves = (rays.mT @ root).reshape(n, -1)

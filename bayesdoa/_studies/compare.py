@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesdoa._arrays.base import Array, convention
-from bayesdoa._arrays.calibration import Calibration
 from bayesdoa._arrays.sectors import check_elevation, estimated
 from bayesdoa._data.constant import DC
 from bayesdoa._estimate.estimate import estimate, resolve_array
@@ -22,6 +21,7 @@ from bayesdoa._inference.sampling.nuts import NUTS
 from bayesdoa._inference.sampling.svi import SVI
 from bayesdoa._model.choice import Model, ModelLike, form_name, model_for, resolve_model
 from bayesdoa._model.priors import unserved
+from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
 from bayesdoa._results.tables import Report
 from bayesdoa._studies.compare_table import brief, side_by_side, summarise

@@ -19,6 +19,7 @@ _BUILT_IN: dict[str, Axes] = _PER_SOURCE | {
     "spread": ("source",),
     "cluster_shape": ("source", "moment"),
     "pattern_errors": ("source", "sensor", "part"),
+    "calibration_errors": ("source", "calibration_axis"),
     "correlation": ("pair", "part"),
     "offset": ("cell",),
     "coupling_terms": ("lag", "part"),

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayesdoa._arrays.angles import Sector
 from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._data.observations import Covariance
 from bayesdoa._inference.density.flat import Evaluation, evaluate, initial_point
@@ -35,6 +36,7 @@ class Target:
     data: Covariance  # Its snapshots are M / τ: that is how the misfit tempers the likelihood.
     misfit: Any  # τ
     response: Any
+    uncertainty: Uncertainty | None  # of the calibration, for the source model alone
     samples: Any  # at unit mean power, for a user's function alone
     lifted: Lifted[Model]
     geometry: Lifted[Array] | TracedArray
@@ -69,7 +71,13 @@ class Target:
             shared = {"priors": model.priors, "sector": self.sector, "response": self.response}
             return grid_model(array, self.data, **grid, **shared)
         draw = sample_sources(
-            array, model.priors, self.sources, self.sector, self.sky, self.response
+            array,
+            model.priors,
+            self.sources,
+            self.sector,
+            self.sky,
+            self.response,
+            self.uncertainty,
         )
         observe_integrated(draw, self.data, None)
         return draw
@@ -102,6 +110,7 @@ def make_target(
         Covariance(covariance, data.snapshots / float(misfit)),
         float(misfit),
         problem.response,
+        problem.uncertainty if model.form == "source" else None,
         samples,
         lifted,
         as_data(array) if any_geometry and not lifted.has_user_code else fixed(array),

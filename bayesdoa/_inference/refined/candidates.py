@@ -48,6 +48,7 @@ class Candidate:
     log_evidence: float  # with the rival's prior probability
     converged: bool
     refitted: Solution | None = None  # once it has been fitted on the NumPyro model itself
+    errors: Floats | None = None  # of the calibration, for each source
 
 
 def ranked(found: list[Candidate]) -> list[Candidate]:

@@ -22,6 +22,9 @@ from bayesdoa._model.priors import Priors
 _ITERATIONS = 40
 # What a source's unknown power costs in log evidence, beyond its amplitudes at that power.
 _POWER_COST = 2.0
+# The log of the odds against a source where a calibration was not surveyed. The response is so
+# vague there that it can pass for an alias of almost anything.
+UNSURVEYED_COST = 4.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,13 @@ def slots(array: Array, sources: int) -> int:
 
 def climb(search: Search, rival: Rival, start: Floats, terms: Complexes | None = None) -> Candidate:
     """Climb from these directions, and from these coupling terms or the prior's mean."""
-    return climb_each(search, start, [(rival, terms)])[0]
+    found = climb_each(search, start, [(rival, terms)])[0]
+    if (doubt := search.problem.uncertainty) is not None:
+        # A climb takes the calibration's error as it is at the start. It may differ at the end.
+        before, after = (np.linalg.norm(doubt.at(angles)) for angles in (start, found.angles))
+        if abs(after - before) > 0.1 * after:
+            return climb_each(search, found.angles, [(rival, found.terms)])[0]
+    return found
 
 
 def climb_each(
@@ -84,6 +93,8 @@ def _begin(
     point = np.append(
         angles, np.zeros(rival.root.shape[1]) if terms is None else rival.latent(terms)
     )
+    if (doubt := search.problem.uncertainty) is not None:
+        point = np.append(point, np.zeros(len(angles) * doubt.size))
     return subspace.maximise(
         signal.arguments, rival.prior, rival.form.inverse, point, prior.padded, _ITERATIONS
     )
@@ -93,24 +104,29 @@ def _scored(search: Search, rival: Rival, sources: int, found: subspace.Optimum)
     problem, signal, prior = search.problem, search.signal, search.prior(sources)
     end = subspace.Optimum(*map(np.asarray, found))
     residual, variance, vectors = float(end.residual), float(end.variance), end.vectors[:, :sources]
+    latent, errors = np.split(end.latent, [rival.root.shape[1]])
+    errors = errors.reshape(len(end.angles), -1)[:sources]
     log_evidence = (
         signal.log_fit(residual, variance)
         + float(end.log_prior)
         - _amplitude_cost(vectors, end.amplitudes[:sources], variance, max(signal.fitted_rank, 1))
         + search.rivals.log_odds[rival.coupling.kind]
+        + _heavy_tails(errors)
+        - UNSURVEYED_COST * float(problem.unsurveyed(end.angles[:sources]).sum())
         + (math.lgamma(sources + 1) if prior.exchangeable else 0.0)
     )
     return Candidate(
         rival,
         clipped(end.angles[:sources], problem.sector, problem.sky),
         end.spread[:sources],
-        rival.terms(end.latent),
+        rival.terms(latent),
         vectors,
         residual,
         variance,
         float(end.free_dimensions),
         log_evidence if math.isfinite(log_evidence) else -math.inf,
         bool(end.converged),
+        errors=errors,
     )
 
 
@@ -132,6 +148,17 @@ def no_source(search: Search) -> Candidate:
         signal.log_fit(residual, variance),
         True,
     )
+
+
+def _heavy_tails(errors: Floats) -> float:
+    """Return the log evidence that a calibration's errors gain if they follow Student's t.
+
+    Their size varies with direction more than a survey shows. A Gaussian would rather move the
+    source to where the calibration is vague than allow a large error where it is.
+    """
+    size = errors.shape[1]
+    excess = np.maximum((errors**2).sum(axis=1) - size, 0)
+    return float(np.sum(excess - (4 + size) * np.log1p(excess / (4 + size))) / 2)
 
 
 def _amplitude_cost(vectors: Complexes, amplitudes: Complexes, variance: float, rank: int) -> float:

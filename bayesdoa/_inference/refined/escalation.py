@@ -17,7 +17,13 @@ from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.explanations import Explanation
 from bayesdoa._inference.refined.refit import has_other_parts
 from bayesdoa._inference.refined.search import find
-from bayesdoa._inference.refined.weighing import MOST_SENSORS, outnumbering, suits_any_count, weigh
+from bayesdoa._inference.refined.weighing import (
+    MOST_ERRORS,
+    MOST_SENSORS,
+    outnumbering,
+    suits_any_count,
+    weigh,
+)
 from bayesdoa._model.choice import Model
 from bayesdoa._model.priors import SLOTS, stated
 from bayesdoa._util.errors import InputError
@@ -127,7 +133,9 @@ def _can_weigh(search: Search) -> bool:
     priors = (
         getattr(search.priors, name) for name in ("source_power", "source_precision", "correlation")
     )
-    return not clean and len(eigen.values) <= MOST_SENSORS and all(map(suits_any_count, priors))
+    doubt = search.problem.uncertainty
+    is_small = len(eigen.values) <= MOST_SENSORS and (doubt is None or doubt.size <= MOST_ERRORS)
+    return not clean and is_small and all(map(suits_any_count, priors))
 
 
 def _eigenvalues_are_unclear(search: Search) -> bool:

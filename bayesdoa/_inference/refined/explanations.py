@@ -22,7 +22,7 @@ from bayesdoa._inference.density.residual import Residual, Residuals, residuals
 from bayesdoa._inference.density.target import Target, make_target, point_at, run_at
 from bayesdoa._inference.refined import faults
 from bayesdoa._inference.refined.candidates import Candidate, Floats, Solution
-from bayesdoa._inference.refined.climb import Search, slots
+from bayesdoa._inference.refined.climb import UNSURVEYED_COST, Search, slots
 from bayesdoa._inference.refined.faults import FAULT_COST, Scales
 from bayesdoa._inference.refined.gaussian import GaussianTerms, Rival
 from bayesdoa._model.choice import Model
@@ -45,6 +45,7 @@ _PER_SOURCE = (
     "spread",
     "cluster_shape",
     "pattern_errors",
+    "calibration_errors",
 )
 
 
@@ -117,6 +118,8 @@ class Hypothesis:
             "spread": np.full(self.room, self.scales.get("spread", faults.NO_CLUSTER)),
         }
         blank |= {site: unfaulted[site] for site in self.possible}
+        if problem.uncertainty is not None:
+            blank["calibration_errors"] = np.zeros((self.room, problem.uncertainty.size))
         if "spread" in blank:
             blank["cluster_shape"] = np.zeros((self.room, 2))
         for name in blank.keys() & sites.keys():
@@ -220,6 +223,7 @@ def explain(hypothesis: Hypothesis, start: Floats) -> Explanation:
     odds = -SOURCE_COST * count - FAULT_COST * len(hypothesis.scales)
     if count:
         odds += search.rivals.log_odds[hypothesis.rival.coupling.kind]
+        odds -= UNSURVEYED_COST * search.problem.unsurveyed(from_sites(sites)).sum()
         odds -= _COUPLING_COST * bool(hypothesis.rival.form.lags)
         odds += math.lgamma(count + 1) * search.prior(count).exchangeable
     total = gaussian.log_evidence + odds + gained

@@ -64,6 +64,8 @@ def solution(search: Search, model: Model, candidate: Candidate) -> Solution:
         "noise_precision": 1 / noise,
         **term_sites(rival.coupling, array, candidate.terms),
     }
+    if candidate.errors is not None and candidate.errors.size:
+        sites["calibration_errors"] = candidate.errors
     # τ is the residual's variance over the noise variance that the model would fit.
     misfit = model.misfit or max(candidate.variance / noise, 1.0)
     plain = {slot: getattr(model.priors, slot) or SLOTS[slot].plain for slot in _OTHER_SLOTS}

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+import numpyro.distributions as dist
 
 from bayesdoa._arrays.base import shape_of
 from bayesdoa._arrays.lags import lags_of
@@ -16,6 +17,10 @@ from bayesdoa._model.coupling import Coupling, Equalised, Impedance, Toeplitz, U
 from bayesdoa._model.priors import Priors, rivals
 
 Couplings = tuple[Coupling, ...]
+
+# S-parameters leave out what an antenna scatters when its port is open. That is an outgoing wave
+# too, about a tenth as strong as the mutual impedance.
+_RESCATTERING = dist.Normal(0.0, np.array([[0.03], [0.01], [0.005]]))
 
 
 class Rivals(NamedTuple):
@@ -56,13 +61,17 @@ def choose_rivals(problem: Problem, priors: Priors) -> Rivals:
 
 def _defaults(problem: Problem) -> Couplings:
     """Return the couplings that are weighed when the priors name none. The first scouts."""
-    if problem.known_coupling is not None or isinstance(problem.array, Measured):
+    if isinstance(problem.array, Measured) or not (
+        problem.known_coupling is None or problem.approximate
+    ):
         return (Uncoupled(),)
     lags = lags_of(problem.array)
     bands = [(4, 0.5), (1, 0.5), (2, 0.5), (3, 0.5), (8, 0.5), (4, 0.1)]
     toeplitz = dict.fromkeys(Toeplitz(lags.within(steps), s) for steps, s in bands)
     # At a multiple of half a wavelength, the two signs give one and the same wave.
     signs = (-1,) if np.allclose(np.sin(2 * np.pi * lags.distances), 0) else (-1, 1)
+    if problem.approximate:
+        return (Uncoupled(), *(Impedance(sign, _RESCATTERING, residual=0.002) for sign in signs))
     impedances = [Impedance(sign) for sign in signs]
     if isinstance(problem.array, ULA):
         return (*toeplitz, Uncoupled(), *impedances)

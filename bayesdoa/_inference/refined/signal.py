@@ -48,7 +48,9 @@ class Signal:
         # Rounding in the residual grows with the number of snapshots.
         least = max(noise, 1e-13 * data.snapshots * array.sensors)
         numbers = map(float, (data.snapshots, fitted, noise, gain, least))
-        arguments = subspace.Data(as_data(array), data.covariance, problem.response, *numbers)
+        arguments = subspace.Data(
+            as_data(array), data.covariance, problem.response, problem.uncertainty, *numbers
+        )
         return Signal(eigen, known, found, fitted, noise, dimensions, gain, least, arguments)
 
     def fits_poorly(self, candidate: Candidate, misfit: float = 1.5, chance: float = 0.01) -> bool:

@@ -26,6 +26,7 @@ from jaxtyping import Complex, Float
 
 from bayesdoa._arrays.angles import moved
 from bayesdoa._arrays.base import shape_of, steering_at
+from bayesdoa._arrays.corrections import Uncertainty, error_factors
 from bayesdoa._inference.density.traced_array import TracedArray
 from bayesdoa._model.lags import LagMatrix, lag_changes, lag_matrix
 from bayesdoa._model.likelihood import inverse_and_log_det, product
@@ -37,6 +38,7 @@ class Data(NamedTuple):
     array: TracedArray
     covariance: Any
     response: Any
+    uncertainty: Uncertainty | None  # It adds unknowns of each slot's own, after the coupling's z.
     snapshots: Any
     rank: Any
     noise_variance: Any
@@ -131,7 +133,7 @@ def _linearise(
     return Linear(residual, products[:, -1], products[:, :-1], amplitudes, vectors)
 
 
-def latent_changes(
+def _latent_changes(
     signal: Data, prior: GaussianCoupling, inverse: bool, coupling: LagMatrix, waves: Array
 ) -> Complex[Array, "unknowns sensors waves"]:
     """Return the derivative, by each entry of z, of the array's response to these waves."""
@@ -144,16 +146,33 @@ def latent_changes(
 
 
 def linearise_at(
-    signal: Data, prior: GaussianCoupling, inverse: bool, angles: Array, latent: Array, used: Array
+    signal: Data,
+    prior: GaussianCoupling,
+    inverse: bool,
+    angles: Array,
+    latent: Array,
+    used: Array,
+    roots: Array | None = None,
 ) -> Linear:
-    """Expand the residual about these angles, and this z."""
+    """Expand the residual about these angles, and this z. ``roots`` are a calibration's L."""
     array, slots = signal.array, len(used)
     steering, slopes = steering_at(array, angles)
+    latent, errors = jnp.split(latent, [prior.root.shape[1]])
+    if roots is not None:
+        factors, exact = error_factors(roots, errors.reshape(slots, -1)), steering
+        steering, slopes = (
+            steering * factors,
+            slopes.reshape(*factors.shape, -1) * factors[..., None],
+        )
     coupling = lag_matrix(array, prior.mean + prior.root @ latent, inverse, prior.reference)
     mixing = coupling.matrix if signal.response is None else signal.response @ coupling.matrix
 
     def coupling_changes(amplitudes: Array) -> Array:
-        return latent_changes(signal, prior, inverse, coupling, steering @ amplitudes)
+        changes = _latent_changes(signal, prior, inverse, coupling, steering @ amplitudes)
+        if roots is None:
+            return changes
+        by_error = (mixing @ (exact.T[..., None] * roots)).mT[..., None] * amplitudes[:, None, None]
+        return jnp.concatenate([changes, by_error.reshape(-1, *changes.shape[1:])])
 
     both = mixing @ jnp.concatenate([steering, slopes.reshape(len(steering), -1)], axis=1)
     slopes = both[:, slots:].reshape(len(both), slots, -1)
@@ -206,6 +225,8 @@ def maximise(
             return jnp.ones_like(point)
         return jnp.ones_like(point).at[:count:2].set(1 / (jnp.cos(point[1:count:2]) + 1e-9))
 
+    # A calibration's error changes slowly with direction, so its size is that at the start.
+    roots = None if signal.uncertainty is None else signal.uncertainty.at(angles(start))
     dimensions = signal.rank * (signal.array.sensors - used.sum())
 
     def cost(residual: Array, point: Array, variance: Array) -> Array:
@@ -216,7 +237,7 @@ def maximise(
 
     def iterate(loop: _Loop) -> _Loop:
         trial = jnp.clip(advance(loop.point, loop.length * loop.step), low, high)
-        linear = linearise_at(signal, prior, inverse, angles(trial), trial[count:], used)
+        linear = linearise_at(signal, prior, inverse, angles(trial), trial[count:], used, roots)
         before = cost(loop.linear.residual, loop.point, loop.variance)
         better = cost(linear.residual, trial, loop.variance) < before
         point, linear = jax.tree.map(

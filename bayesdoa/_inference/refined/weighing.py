@@ -41,6 +41,7 @@ from bayesdoa._model.sites import Prior, sample
 from bayesdoa._util.errors import MAX_SOURCES, InputError
 
 MOST_SENSORS = 90  # Fisher scoring costs about N⁴.
+MOST_ERRORS = 24  # of a calibration, for each source
 _MOST_FOR_PATTERNS = 24  # sensors: errors for each source make most of the unknowns
 _ROUNDS = 5
 _MARGIN = 3.0  # of log evidence, for the error in what a change promises
