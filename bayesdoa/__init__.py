@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from bayesdoa._calibrate.calibrate import calibrate as calibrate
     from bayesdoa._data.observations import Covariance as Covariance
     from bayesdoa._data.recording import Recording as Recording
+    from bayesdoa._data.spectra import Spectra as Spectra
     from bayesdoa._estimate.estimate import estimate as estimate
     from bayesdoa._inference.dfsmc.guide import dfsmc_guide as dfsmc_guide
     from bayesdoa._inference.dfsmc.method import DFSMC as DFSMC
@@ -46,6 +47,7 @@ if TYPE_CHECKING:
     from bayesdoa._results.calibration import Calibration as Calibration
     from bayesdoa._results.fit import Fit as Fit
     from bayesdoa._results.track_plot import plot_track as plot_track
+    from bayesdoa._scan.scan import scan as scan
     from bayesdoa._studies.bound import cramer_rao_bound as cramer_rao_bound
     from bayesdoa._studies.compare import compare as compare
     from bayesdoa._studies.simulate import Scene as Scene
@@ -66,6 +68,8 @@ _HOMES = {
     "_calibrate.calibrate": ["calibrate"],
     "_data.observations": ["Covariance"],
     "_data.recording": ["Recording"],
+    "_data.spectra": ["Spectra"],
+    "_scan.scan": ["scan"],
     "_estimate.estimate": ["estimate"],
     "_inference.dfsmc.guide": ["dfsmc_guide"],
     "_inference.dfsmc.method": ["DFSMC"],

@@ -10,18 +10,15 @@ import numpy as np
 from tqdm import tqdm
 
 from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.metres import InMetres
 from bayesdoa._data.constant import DC, check_dc
 from bayesdoa._data.frames import Framing, cut_frames, given_frames, is_single
-from bayesdoa._data.observations import Covariance
 from bayesdoa._data.recording import Recording
-from bayesdoa._estimate.calibrated import reading_warnings
-from bayesdoa._estimate.estimate import (
-    check_takes_model,
-    estimate,
-    pose,
+from bayesdoa._estimate.bands import is_whole, select, with_rate
+from bayesdoa._estimate.estimate import estimate
+from bayesdoa._estimate.posing import (
+    check_options,
     resolve_array,
-    resolve_calibration,
-    resolve_method,
     shows,
 )
 from bayesdoa._results.fit import Fit
@@ -61,6 +58,8 @@ def track(
     progress: bool | None = None,
     dc: DC = "auto",
     elevation: float | tuple[float, float] | None = None,
+    band: tuple[float, float] | None = None,
+    sample_rate: float | None = None,
 ) -> Iterator[TrackedFrame]:
     """Estimate each frame on its own, and yield the results as they come.
 
@@ -73,23 +72,11 @@ def track(
             or those along the ``frame_axis`` of `load`.
         hop: Snapshots from one frame's start to the next. The default is the length.
     """
-    array, settings = resolve_array(y, array), resolve_method(method)
-    check_takes_model(settings, model)
+    y = with_rate(y, sample_rate) if is_single(y) else y
+    array = resolve_array(y, array)
     check_dc(dc)
-    calibration = resolve_calibration(calibration)
-    # Posing a blank problem checks the options, and runs a model file once for all frames.
-    blank = Covariance(np.eye(array.sensors), 1)
-    problem, _ = pose(
-        blank,
-        array,
-        sources,
-        sector,
-        model,
-        calibration,
-        seed,
-        method=settings,
-        elevation=elevation,
-    )
+    if isinstance(y, Recording) and y._frequencies is not None:
+        raise InputError("An array with an axis of frequency is one frame. Use estimate.")
     if is_single(y):
         channels = y.sensors if isinstance(y, Recording) else np.shape(y)[0] if np.ndim(y) else 0
         framing = cut_frames(y, frame, hop)
@@ -102,18 +89,15 @@ def track(
         framing = given_frames(y)
     else:
         raise InputError("The data is in frames already. Leave out frame and hop.")
-    if calibration is not None and isinstance(y, Recording):
-        framing.warnings.extend(reading_warnings(calibration, y))
-    options = {
-        "sources": sources,
-        "method": settings,
-        "sector": sector,
-        "model": problem.model,
-        "calibration": calibration,
-        "seed": seed,
-        "dc": dc,
-        "elevation": elevation,
-    }
+    options = dict[str, Any](sources=sources, sector=sector, seed=seed, elevation=elevation)
+    is_tuned = not isinstance(array, InMetres) or array.frequency is not None
+    is_narrow = is_whole(y, band) and is_tuned and (is_single(y) or sample_rate is None)
+    options |= check_options(array, method, model, calibration, is_narrow, **options)
+    options |= {"dc": dc, "band": band}
+    if not is_single(y):
+        options["sample_rate"] = sample_rate
+    elif not (isinstance(y, Recording) and y._parts):
+        select(y, array, band, lazily=True)
     return _follow(framing, array, options, shows(progress))
 
 
@@ -124,9 +108,8 @@ def _follow(
     for index, frame in enumerate(frames):
         fit, error, warnings = None, None, [] if index else list(framing.warnings)
         try:
-            data, own = frame.read()
-            fit = estimate(data, frame.array or array, progress=False, **options)
-            warnings = list(dict.fromkeys(warnings + own + fit.warnings))
+            fit = estimate(frame.checked(), frame.array or array, progress=False, **options)
+            warnings = list(dict.fromkeys(warnings + frame.warnings + fit.warnings))
         except (InputError, np.linalg.LinAlgError) as cause:
             error = str(cause)
         yield TrackedFrame(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bayesdoa._arrays.angles import WHOLE_TURN, Floats, Sector, joined, namespace
+from bayesdoa._arrays.angles import WHOLE_TURN, Floats, Sector, directions_frame, joined, namespace
 from bayesdoa._arrays.manifolds import Manifold, PlaneWaves
 from bayesdoa._arrays.positions import SPEED_OF_LIGHT, Line, check_positions, distances, line_of
 from bayesdoa._util.errors import InputError
@@ -53,7 +53,7 @@ class Array:
         Args:
             positions: As sensors × (x, y) or sensors × (x, y, z).
             frequency: In Hz. With None, the recording gives it.
-            speed: Of the wave, in metres a second. For sound in air it is about 343.
+            speed: Of the wave, in metres a second. Audio is taken at 343 by default.
         """
         from bayesdoa._arrays.metres import InMetres
 
@@ -148,6 +148,19 @@ def steering_at(array: Array, angles: Any, centred: bool = True) -> tuple[Any, A
     if not centred and isinstance(manifold, PlaneWaves):
         manifold = manifold._replace(places=2 * np.pi * array.positions)
     return manifold.at(angles)
+
+
+def steering_across(array: Array, angles: Any, scales: Any) -> tuple[Any, Any]:
+    """Return the steering vectors at these multiples of the array's frequency, on a first axis.
+
+    Also return the slopes of their logarithms at its own frequency, as sensors × sources × angles.
+    """
+    manifold, xp = array._shape.manifold, namespace([angles, scales])
+    assert isinstance(manifold, PlaneWaves)
+    towards, across, upward = directions_frame(angles, manifold.elevation)
+    arcs = [across, upward] if angles.ndim == 2 else [xp.cos(manifold.elevation) * across]
+    rates = 1j * xp.stack([manifold.places @ arc.T for arc in arcs], axis=-1)
+    return xp.exp(1j * scales[:, None, None] * (manifold.places @ towards.T)), rates
 
 
 def separations(array: Array, first: Floats, second: Floats) -> NDArray[np.float64]:

@@ -9,8 +9,11 @@ from numpy.typing import ArrayLike
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import Array
-from bayesdoa._arrays.positions import check_positions, check_size, distances
+from bayesdoa._arrays.positions import SPEED_OF_LIGHT, check_positions, check_size, distances
 from bayesdoa._util.errors import InputError, positive_number
+
+SPEED_OF_SOUND = 343.0  # metres a second, in air at 20 °C
+HIGHEST_SOUND = 250e3  # Hz
 
 
 class InMetres(Array):
@@ -49,4 +52,12 @@ def tuned(array: Array, frequency: float | None) -> Array:
     """Give the data's frequency to an array in metres that has none."""
     if isinstance(array, InMetres) and array.frequency is None and frequency is not None:
         return InMetres(array.metres, frequency, array.speed)
+    return array
+
+
+def for_sound(array: InMetres, highest: float) -> InMetres:
+    """Take the waves for sound in air, if as light they would be a hundred arrays long."""
+    is_lost = highest * distances(array.metres).max() < 0.01 * array.speed
+    if array.speed == SPEED_OF_LIGHT and highest <= HIGHEST_SOUND and is_lost:
+        return InMetres(array.metres, None, SPEED_OF_SOUND)
     return array

@@ -51,14 +51,22 @@ def geometry_keys(array: Array) -> dict[str, Any]:
     }
 
 
-def same_array(first: Array, second: Array) -> bool:
-    """Tell whether two arrays agree to a thousandth of their size, wherever their origins are."""
+def same_array(first: Array, second: Array, tolerance: float = 1e-3) -> bool:
+    """Tell whether two arrays agree to this share of their size, wherever their origins are."""
     if isinstance(first, Measured) or isinstance(second, Measured):
         return _unit(first) == _unit(second)
     if first.sensors != second.sensors:
         return False
-    one, other = (array.positions - array.positions[0] for array in (first, second))
-    return bool(np.abs(one - other).max() <= 1e-3 * np.abs(one).max())
+    if (
+        isinstance(first, InMetres)
+        and isinstance(second, InMetres)
+        and not (first.frequency and second.frequency)
+    ):
+        tables = first.metres, second.metres
+    else:
+        tables = first.positions, second.positions
+    one, other = (table - table[0] for table in tables)
+    return bool(np.abs(one - other).max() <= tolerance * np.abs(one).max())
 
 
 def _unit(array: Array) -> Any:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,8 +22,10 @@ from bayesdoa._data.constant import DC
 from bayesdoa._data.frames import Framing, Piece, cut_frames, is_single
 from bayesdoa._data.observations import Covariance, Observations
 from bayesdoa._data.recording import Recording
+from bayesdoa._data.spectra import Transform
+from bayesdoa._estimate.bands import Selection, select, with_rate
 from bayesdoa._estimate.calibrated import reading_warnings, whiten
-from bayesdoa._estimate.estimate import pose, resolve_array, resolve_calibration, shows
+from bayesdoa._estimate.posing import pose, resolve_array, resolve_calibration, shows
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError, finite_number
 from bayesdoa._util.files import PathLike
@@ -47,6 +50,8 @@ def calibrate(
     dc: DC = "auto",
     elevation: Any = None,
     gains: bool | None = None,
+    band: tuple[float, float] | None = None,
+    sample_rate: float | None = None,
 ) -> Calibration:
     """Learn an array's response from recordings.
 
@@ -70,11 +75,13 @@ def calibrate(
         elevation: With a list of angles, a list likewise, or one number for all. Otherwise as in
             `estimate`.
         gains: Whether to learn the gains. By default they are learnt if any angle is known.
+        band, sample_rate: As in `estimate`. The band must be narrow.
     """
-    recordings = _recordings(y, angle)
+    recordings = [with_rate(each, sample_rate) for each in _recordings(y, angle)]
     for recording in recordings:
         array = resolve_array(recording, array)
     assert array is not None
+    given, array = array, _narrow(recordings[0], array, band).array
     flips = {recording._flip for recording in recordings if isinstance(recording, Recording)}
     if len(flips) > 1:
         raise InputError("Some of the recordings are flipped and some are not. Read them alike.")
@@ -83,7 +90,7 @@ def calibrate(
     base = resolve_calibration(calibration) or Calibration(array)
     flipped = flips.pop() if flips else base.flipped
     labels, elevation = _labels(array, len(recordings), angle, elevation, sector)
-    known = np.isfinite(labels[:, 0])
+    known, read = np.isfinite(labels[:, 0]), partial(_read, given, band, dc)
     if known.all() and frame is not None:
         raise InputError("Recordings at known angles are not cut, so they have no use for frame.")
 
@@ -99,8 +106,7 @@ def calibrate(
                 f"One angle asks for gains, which have no use for {', '.join(unused)}. Leave that "
                 "out, or leave the angle out to learn coupling."
             )
-        data, warnings = Piece(recordings[0]).read()
-        seen = _conditioned(data, array, dc, is_known=True)
+        seen, warnings = read(recordings[0], True)
         found = measure_gains(seen, as_searched(array, elevation), float(labels[0, 0]))
         return replace(found, array=array, flipped=flipped, warnings=warnings + found.warnings)
 
@@ -116,10 +122,10 @@ def calibrate(
             "That calibration holds gains, and they would be learnt anew. Leave it out, or keep "
             "them with gains=False."
         )
-    blank = Covariance(np.eye(array.sensors), 1)
-    problem = pose(blank, array, sources, sector, calibration=base, elevation=elevation)[0]
+    blank = Selection(Covariance(np.eye(array.sensors), 1), array, band)
+    problem = pose(blank, sources, sector, calibration=base, elevation=elevation)[0]
     priors = _priors(coupling, problem.array)
-    frames, warnings = _frames(recordings, labels, array, frame, base, shows(progress), dc)
+    frames, warnings = _frames(recordings, labels, read, frame, base, shows(progress))
     with one_blas_thread():
         if learns_gains or known.any() or problem.sky or base._approximate:
             learnt = double_precision(survey)(
@@ -214,22 +220,33 @@ def _priors(coupling: Any, array: Array) -> Priors:
     return priors
 
 
-def _conditioned(y: Any, array: Array, dc: DC, is_known: bool) -> Observations:
-    data = condition(y, array, dc=dc, care="mend")
-    # With the phases unknown, a still source looks like DC.
-    if dc == "auto" and is_known and not data.eigen.rank:
-        data = condition(y, array, dc="keep", care="mend")
-    return replace(data, samples=None, head=None)  # Thousands fit in memory as covariances.
+def _narrow(y: Any, array: Array, band: Any) -> Selection:
+    if isinstance((chosen := select(y, array, band)).data, Transform):
+        raise InputError("A calibration is for one wavelength. Choose a narrow band.")
+    return chosen
+
+
+def _read(
+    array: Array, band: Any, dc: DC, y: Any, is_still: bool
+) -> tuple[Observations, list[str]]:
+    """Return one frame, and its warnings. With the phases unknown, a still source looks like DC."""
+    chosen = _narrow(y, array, band)
+    y, warnings = chosen.data, chosen.warnings
+    if isinstance(y, Recording):
+        y, warnings = y._observed()
+    data = condition(y, chosen.array, dc=dc if chosen.holds_dc else "keep", care="mend")
+    if dc == "auto" and is_still and not data.eigen.rank:
+        data = condition(y, chosen.array, dc="keep", care="mend")
+    return replace(data, samples=None, head=None), warnings  # Thousands fit in memory so.
 
 
 def _frames(
     recordings: list[Any],
     labels: np.ndarray,
-    array: Array,
+    read: Callable[[Any, bool], tuple[Observations, list[str]]],
     length: int | None,
     base: Calibration,
     progress: bool,
-    dc: DC,
 ) -> tuple[list[Frame], list[str]]:
     """Read every frame. One that cannot be read is left out, with a warning."""
     frames, warnings, errors = [], [], []
@@ -248,13 +265,16 @@ def _frames(
         for frame in framing.frames:
             own = name if framing.total == 1 else f"{name}, from sample {frame.start}"
             try:
-                data, read = frame.read()
-                seen = _conditioned(data, array, dc, is_known or base.gains is None)
+                seen, noted = read(frame.checked(), is_known or base.gains is None)
             except InputError as error:
                 errors.append((own, error))
                 continue
             frames.append(Frame(own, seen, *labels[index]))
-            warnings += read + channel_warnings(seen, base._response()) * (base.gains is not None)
+            warnings += (
+                frame.warnings
+                + noted
+                + channel_warnings(seen, base._response()) * (base.gains is not None)
+            )
     if not frames:
         raise errors[0][1]
     if errors:

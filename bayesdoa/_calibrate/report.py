@@ -63,7 +63,9 @@ def outlier_warning(frame: Frame, nulls: Complexes, fitted: Fitted, problem: Pro
 def doubt_warnings(rows: Surveyed) -> list[str]:
     """Name the recordings that the others place far from their labels, but cannot rule out."""
     errors = np.abs(rows.errors) * rows.known
-    far = errors > max(10, 5 * np.median(errors[rows.known])) if rows.known.sum() > 4 else []
+    if rows.known.sum() < 5:
+        return []
+    far = errors > max(10, 5 * np.median(errors[rows.known]))
     return [
         f"{rows.names[at]}, labelled {rows.directions[at, 0]:g}°, is placed {errors[at]:.0f}° from "
         "there by the other recordings. They say too little of that direction to rule it out, so "

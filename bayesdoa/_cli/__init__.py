@@ -5,11 +5,12 @@ numerical code inside ``run``, so that ``--help`` answers at once.
 """
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from importlib import import_module
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from bayesdoa._cli import process
 from bayesdoa._util.errors import InputError
@@ -22,6 +23,7 @@ _COMMANDS = {
     "simulate": "write a simulated recording",
     "compare": "run EM, SVI and NUTS on one model",
     "calibrate": "learn channel gains or coupling, and save them",
+    "scan": "find every signal in a capture, with its band, time and bearing",
     "track": "follow directions frame by frame",
     "sweep": "measure errors over a Monte Carlo sweep",
     "reproduce": "reproduce the tables and figures of Chen et al. (2018)",
@@ -29,6 +31,11 @@ _COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Before Python 3.14, argparse takes a value such as -25e3 for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         super().error(printable(message))
 

@@ -13,7 +13,17 @@ from bayesdoa._util.errors import InputError
 if TYPE_CHECKING:
     from bayesdoa._results.calibration import Calibration
 
-_OPTIONS = ("angle", "elevation", "sources", "sector", "frame", "coupling", "calibration", "dc")
+_OPTIONS = (
+    "angle",
+    "elevation",
+    "sources",
+    "sector",
+    "frame",
+    "coupling",
+    "calibration",
+    "dc",
+    "band",
+)
 _TOUCHSTONE = re.compile(r"(?i)\.(s\d+p|ts)")
 
 
@@ -25,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--calibration", metavar="FILE.json", help="what is known already")
     add("--coupling", choices=("toeplitz", "impedance", "none"), help="default: by evidence")
     common.add_elevation_argument(add)
+    common.add_band_argument(add)
     common.add_dc_argument(add)
     add = parser.add_argument_group("sources in known directions").add_argument
     add("--angle", type=float, metavar="DEG", help="of one recording; 0 for a line fed by cable")

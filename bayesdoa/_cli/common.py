@@ -21,10 +21,15 @@ DIPOLES_HELP = (
 _INPUTS = ("model", "positions", "positions_metres", "response")
 
 
-def add_inference_arguments(parser: argparse.ArgumentParser, *, method: bool = True) -> None:
+def add_inference_arguments(
+    parser: argparse.ArgumentParser, *, method: bool = True, finds_bands: bool = False
+) -> None:
     """Add the options that `inference_options` hands to `estimate`."""
     group = parser.add_argument_group("inference")
-    group.add_argument("--sources", type=int, metavar="K", help="how many (default: estimated)")
+    if not finds_bands:
+        group.add_argument("--sources", type=int, metavar="K", help="how many (default: estimated)")
+        add_band_argument(group.add_argument)
+        add_dc_argument(group.add_argument)
     if method:
         add_method_argument(group.add_argument)
     group.add_argument(
@@ -39,7 +44,6 @@ def add_inference_arguments(parser: argparse.ArgumentParser, *, method: bool = T
         "--model", metavar="FILE.py", help="a model file, which is run as Python; or grid, source"
     )
     group.add_argument("--calibration", metavar="FILE.json", help="from `bayesdoa calibrate`")
-    add_dc_argument(group.add_argument)
     group.add_argument("--seed", type=int, default=0, help="for svi and nuts (default: 0)")
 
 
@@ -53,6 +57,12 @@ def add_elevation_argument(add: Callable[..., object]) -> None:
     """Add ``--elevation``, with the ``add_argument`` of a parser or a group."""
     meaning = "LO HI to estimate it, or one number if it is known (default: 0 for a flat array)"
     add("--elevation", type=float, nargs="+", metavar="DEG", help=meaning)
+
+
+def add_band_argument(add: Callable[..., object]) -> None:
+    """Add ``--band``, with the ``add_argument`` of a parser or a group."""
+    meaning = "the frequencies to use: Hz from the centre, or for audio plain Hz"
+    add("--band", type=float, nargs=2, metavar=("LO", "HI"), help=meaning)
 
 
 def add_dc_argument(add: Callable[..., object]) -> None:
@@ -89,7 +99,17 @@ def add_cluster_arguments(parser: argparse.ArgumentParser) -> None:
 
 def inference_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return the parsed inference options as keyword arguments."""
-    names = ("sources", "method", "sector", "model", "calibration", "seed", "dc", "elevation")
+    names = (
+        "sources",
+        "method",
+        "sector",
+        "model",
+        "calibration",
+        "seed",
+        "dc",
+        "elevation",
+        "band",
+    )
     return {name: getattr(args, name) for name in names if name in args}
 
 

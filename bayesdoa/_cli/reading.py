@@ -21,7 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> N
     add("--positions", metavar="FILE", help="a table with x, y and perhaps z, in wavelengths")
     add("--positions-metres", metavar="FILE", help="the same in metres, with a frequency")
     add("--response", metavar="FILE.npz", help="a measured table: response, and angles_deg")
-    add("--speed", type=float, metavar="M/S", help="of the wave, with metres (default: light's)")
+    add(
+        "--speed",
+        type=float,
+        metavar="M/S",
+        help="of the wave, with metres (default: light's; for audio, 343)",
+    )
     add("--frequency", type=float, metavar="HZ", help="of the signal, as in 433.92e6")
     add("--sensors", type=int, metavar="N", help="how many channels the file has")
 
@@ -36,6 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> N
     add = parser.add_argument_group("layout (where the file leaves it open)").add_argument
     add("--variable", metavar="NAME", help="the array to read from .npz, .mat or HDF5")
     add("--sensor-axis", type=int, metavar="AXIS", help="0 for rows, 1 for columns, 2, ...")
+    add("--frequency-axis", type=int, metavar="AXIS", help="the axis that counts frequencies")
+    add("--frequencies", nargs="+", metavar="HZ", help="along it: the first and last, or a file")
     parser.set_defaults(frame_axis=None)
     if frames:
         add("--frame-axis", type=int, metavar="AXIS", help="the axis that counts frames")
@@ -45,8 +52,8 @@ def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> N
         help="real columns as I and Q: pairs, halves, row-pairs, row-halves",
     )
     add("--decimal", metavar="MARK", help="in text: point or comma")
-    add("--raw", metavar="TYPE", help="raw IQ samples: cf32, cf64, ci16 (sc16), ci8 or cu8")
-    add("--sample-rate", type=float, metavar="HZ", help="puts times on frames")
+    add("--raw", metavar="TYPE", help="raw IQ: cf32, cf64, ci16 (sc16), ci8, cu8; real: rf32, ri16")
+    add("--sample-rate", type=float, metavar="HZ", help="for bands, times and real samples")
     add("--covariance", type=int, metavar="SNAPSHOTS", help="the file is a covariance of this many")
 
 

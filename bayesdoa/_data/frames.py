@@ -13,35 +13,43 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._data.observations import Covariance
 from bayesdoa._data.recording import Recording, cut
 from bayesdoa._data.source import Segment
+from bayesdoa._data.spectra import Spectra
 from bayesdoa._util.errors import InputError, whole_number
 
 
 @dataclass(frozen=True)
 class Piece:
-    """One frame. If it is part of a file, nothing is read, and nothing can fail, until `read`."""
+    """One frame. If it is part of a file, nothing is read until it is used."""
 
     data: Any
     start: int | None = None  # samples since the start of the file
     time: float | None = None  # seconds since the start of the file
     array: Array | None = None  # its own geometry, where that changes along the recording
 
-    def read(self) -> tuple[Any, list[str]]:
-        """Return the frame's snapshots or `Covariance`, and the warnings that are its own."""
-        return self.data._observed() if isinstance(self.data, Recording) else (self.data, [])
+    def checked(self) -> Any:
+        """Return the frame's data, unless it cannot be used."""
+        return self.data
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those that come of where the frame was cut."""
+        return []
 
 
 class _Cut(Piece):
     """A frame that was cut from a recording, and so must be usable from end to end."""
 
-    def read(self) -> tuple[Any, list[str]]:
-        segments = self.data._segments
-        for segment in segments:
+    def checked(self) -> Any:
+        for segment in self.data._segments:
             if segment.skip:
                 raise InputError(f"Not used: {segment.skip}.")
-        data, warnings = super().read()
-        return data, warnings + [
+        return self.data
+
+    @property
+    def warnings(self) -> list[str]:
+        return [
             f"This frame spans a gap in the recording, at sample {after.start}."
-            for before, after in pairwise(segments)
+            for before, after in pairwise(self.data._segments)
             if self._has_gap(before, after)
         ]
 
@@ -64,7 +72,7 @@ class Framing(NamedTuple):
 
 def is_single(y: Any) -> bool:
     """Tell one recording from a collection of them."""
-    if isinstance(y, Recording | Covariance) or not isinstance(y, Iterable):
+    if isinstance(y, Recording | Covariance | Spectra) or not isinstance(y, Iterable):
         return True
     return isinstance(y, str) or getattr(y, "ndim", 3) != 3
 
@@ -84,7 +92,7 @@ def cut_frames(y: Any, length: int | None, hop: int | None, *, whole: bool = Fal
             y._require_steady()
         y._require_samples()
         return _own_frames(y, hop) if length is None else _even_frames(y, length, hop)
-    if isinstance(y, Covariance) or np.ndim(y) != 2:
+    if isinstance(y, Covariance | Spectra) or np.ndim(y) != 2:
         raise InputError(
             "Frames are cut from sensors × snapshots, or from bd.load(path). For covariances, "
             "pass a list with one for each frame."

@@ -38,24 +38,28 @@ def delay_warning(head: Complexes) -> list[str]:
     ]
 
 
-def tone_warning(head: Complexes) -> list[str]:
-    """Say if the spectrum has a line that noise would not make."""
+def tone_warning(head: Complexes, explained: Complexes) -> list[str]:
+    """Say if, apart from these orthonormal responses, the spectrum has a narrow signal."""
     n, length = head.shape
-    if length < 4 * _LEAST_SAMPLES or not head.any():
+    if length < 4 * _LEAST_SAMPLES or not head.any() or explained.shape[1] >= n:
         return []
     y = head / np.abs(head).max()
-    size = min(length, 4096)
-    pieces = (y - y.mean(axis=1, keepdims=True))[:, : length // size * size].reshape(n, -1, size)
-    power = (np.abs(fft(pieces * np.hanning(size))) ** 2).mean(axis=(0, 1))
-    around = np.median(sliding_window_view(np.pad(power, 16, "wrap"), 33), axis=1)
-    ratio = power / np.maximum(around, 1e-12 * power.max())
-    # One channel may carry most of the noise, so no more than its own averaging is counted on.
-    averaged = pieces.shape[1]
-    if ratio.max() < 2 * gammainccinv(averaged, 1e-4 / size) / averaged:
-        return []
-    return [
-        f"No source was found, but the data is not plain noise: it has a narrow line at "
-        f"{np.fft.fftfreq(size)[ratio.argmax()]:+.4f} of the sample rate, "
-        f"{10 * np.log10(ratio.max()):.0f} dB above its surroundings. Filter to that band, and "
-        "check that the channels share one oscillator."
-    ]
+    y = y - y.mean(axis=1, keepdims=True)
+    y -= explained @ (explained.conj().T @ y)
+    for size in (min(length, 2**14), 256)[: 1 + (length >= 2048)]:
+        pieces = y[:, : length // size * size].reshape(n, -1, size)
+        power = (np.abs(fft(pieces * np.hanning(size))) ** 2).mean(axis=(0, 1))
+        around = np.median(sliding_window_view(np.pad(power, 16, "wrap"), 33), axis=1)
+        ratio = power / np.maximum(around, 1e-12 * power.max() + 1e-20)
+        # One channel may carry most of the noise, so no more than its own averaging is counted on.
+        if ratio.max() > 1.5 * gammainccinv(pieces.shape[1], 1e-4 / size) / pieces.shape[1]:
+            found = (
+                "The sources found leave" if explained.size else "No source was found, but there is"
+            )
+            return [
+                f"{found} a narrow line at {np.fft.fftfreq(size)[ratio.argmax()]:+.4f} of the "
+                f"sample rate, {10 * np.log10(ratio.max()):.0f} dB above its surroundings. "
+                "Use scan, or choose that band. If it has no bearing, check that the channels "
+                "share one oscillator."
+            ]
+    return []

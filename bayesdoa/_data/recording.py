@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.metres import InMetres
 from bayesdoa._data.channels import CLIPPING_VALUES, clipping_warnings
 from bayesdoa._data.moments import Stream
 from bayesdoa._data.observations import Covariance
 from bayesdoa._data.source import Block, Segment, Source
+from bayesdoa._data.spectra import Spectra
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.text import printable
 
@@ -50,6 +52,8 @@ class Recording:
     _parts: Sequence[Recording] = ()
     _change: str | None = None
     frequency: float | None = None
+    _metres: InMetres | None = None  # the geometry, if it was given in metres
+    _frequencies: NDArray[np.float64] | None = None  # Hz, if each segment is at one of its own
 
     @property
     def sensors(self) -> int:
@@ -143,19 +147,32 @@ class Recording:
         """Read the samples once. Return them as a stream, and some as stored, to check clipping."""
         stride, stored = 1 + self.sensors * self.snapshots // CLIPPING_VALUES, list[Block]()
 
+        def keep(block: Block) -> None:
+            if "moments" not in vars(stream):  # This is the first pass.
+                stored.append(block[:, ::stride].copy())
+
+        stream = self._unread_stream(keep)
+        if not np.isfinite(stream.moments.scale):
+            self._refuse_non_finite()
+        return stream, np.concatenate(stored, axis=1)
+
+    def _unread_stream(self, watch: Callable[[Block], None] = lambda _: None) -> Stream:
+        """Return the samples as a stream. ``watch`` sees each block as it is stored."""
+        self._require_samples()
+
         def blocks() -> Iterator[Block]:
-            is_first_pass = not stored
             for segment, block in self._blocks():
-                if is_first_pass:
-                    stored.append(block[:, ::stride].copy())
+                watch(block)
                 if segment.correction is not None:
                     block = block * self._correction(segment)[:, None]
                 yield block.conj() if self._flip else block
 
-        stream = Stream(blocks, self.sensors, self.snapshots)
-        if not np.isfinite(stream.moments.scale):
-            self._refuse_non_finite()
-        return stream, np.concatenate(stored, axis=1)
+        return Stream(blocks, self.sensors, self.snapshots)
+
+    def _spectra(self) -> Spectra:
+        """Return the samples of an array that has an axis of frequency."""
+        values = self.samples().reshape(self.sensors, len(self._segments), -1)
+        return Spectra(values.swapaxes(0, 1), self._frequencies)
 
     def _correction(self, segment: Segment) -> NDArray[np.complex128]:
         if segment.correction is None:
@@ -194,6 +211,23 @@ class Recording:
             f"The receiver flagged clipping on channel {', '.join(map(str, channels))}, which "
             "can bias directions and add false ones. Lower the gain."
         ]
+
+
+def in_memory(y: Any, rate: float) -> Recording:
+    """Return sensors × samples, real or complex, as a recording."""
+    if (samples := np.asarray(y)).ndim != 2 or samples.dtype.kind not in "iufc" or not samples.size:
+        raise InputError(f"The samples must be numbers, as sensors × samples, not {samples.shape}.")
+    kind, (channels, length) = np.result_type(samples, np.complex64), samples.shape
+    source = Source(
+        "The data",
+        channels,
+        length,
+        lambda start, stop: samples[:, start:stop].astype(kind, copy=False),
+        is_real=samples.dtype.kind != "c",
+    )
+    return Recording(
+        None, rate, source, tuple(range(channels)), [Segment(0, length)], False, None, ()
+    )
 
 
 def cut(segments: Sequence[Segment], start: int, stop: int, rate: float | None) -> list[Segment]:

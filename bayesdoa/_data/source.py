@@ -45,6 +45,7 @@ class Source:
     segments: Sequence[Segment] = ()  # end to end; none means one plain segment
     framed: bool = False  # the segments are frames that can be tracked
     is_covariance: bool = False  # `read` gives a covariance matrix, not samples
+    is_real: bool = False  # The samples are real, as of sound, and `read` gives them no Q.
     spacing: float | None = None
     spacing_unit_known: bool = True  # wavelengths, by the format's own definition
     positions: NDArray[np.float64] | None = None  # of a simulated scene, in wavelengths

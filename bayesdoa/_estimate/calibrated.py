@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from bayesdoa._arrays.angles import directions_frame, joined, nearest_turn
 from bayesdoa._arrays.base import Array, shape_of
+from bayesdoa._arrays.metres import tuned
 from bayesdoa._arrays.stored import same_array
 from bayesdoa._data.observations import Observations
 from bayesdoa._data.recording import Recording
@@ -28,9 +29,15 @@ def reading_warnings(calibration: Calibration, recording: Recording) -> list[str
     ]
 
 
-def checked_response(calibration: Calibration, array: Array) -> NDArray[np.complex128]:
-    """Return diag(gains) · coupling, if the calibration is for this array."""
-    if not same_array(calibration.array, array):
+def checked_response(
+    calibration: Calibration, array: Array, band: object = None
+) -> NDArray[np.complex128]:
+    """Return diag(gains) · coupling, if the calibration is for this array.
+
+    It serves the other bands of a capture too, which are at most a hundredth away in wavelength.
+    """
+    stated = tuned(calibration.array, getattr(array, "frequency", None))
+    if not same_array(stated, array, 1e-3 if band is None else 1e-2):
         raise InputError(
             f"The calibration is for {calibration.array}, but the data is from {array}. "
             "Calibrate with the same channels, positions and frequency."
@@ -42,6 +49,13 @@ def calibrated(
     problem: Problem, calibration: Calibration, method: Method | None
 ) -> tuple[Problem, list[str]]:
     """Put a calibration into a problem's model, and say if the method cannot use all of it."""
+    if problem.bins is not None:
+        if calibration.coupling is not None or calibration.noise is not None:
+            raise InputError(
+                "Coupling and noise levels change with frequency, so a wide band can use only a "
+                "calibration of gains. Use bd.Calibration(array, gains), or narrow the band."
+            )
+        return replace(problem, response=calibration._response()), []
     (data, response), doubt = whiten(calibration, problem.data), calibration._uncertainty
     array, warnings = calibration._corrected(problem.array), []
     if array is not problem.array and method is not None and method._needs_uniform_line:

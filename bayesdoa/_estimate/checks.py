@@ -18,11 +18,14 @@ from bayesdoa._inference.problem import Problem
 from bayesdoa._results.beam import beam_power
 from bayesdoa._results.fit import Fit
 
+_LONG = 4096  # samples, from which a capture is searched for signals beside those found
 _ALIAS = 0.999  # the share of a response that an alias has
 
 
 def result_warnings(problem: Problem, fit: Fit) -> list[str]:
-    """Return them all."""
+    """Return them all. Over a wide band, what one frequency confuses another does not."""
+    if problem.bins is not None:
+        return _edge_warnings(problem, fit)
     return [
         *_unit_warnings(problem),
         *_edge_warnings(problem, fit),
@@ -147,11 +150,15 @@ def _unexplained(problem: Problem, fit: Fit) -> list[str]:
     if data.head is not None and (empty or doubts) and (late := delay_warning(data.head)):
         return late
     if not empty:
-        return []
+        if data.head is None or data.head.shape[1] < _LONG or not fit.directions.size:
+            return []
+        # The responses are those of these very samples, whatever was done to the covariance.
+        strongest = np.linalg.eigh(data.head @ data.head.conj().T)[1][:, -len(fit.directions) :]
+        return tone_warning(data.head, strongest)
     if fit.misfit is None and fit.method != "dfsmc" and data.eigen.faint_rank:
         ratio = 10 * math.log10(data.eigen.values[0] / data.eigen.mean_noise(1))
         return [
             f"No source was counted, but an eigenvalue stands {ratio:.2g} dB above the rest, which "
             "white noise would not do. Method refined can tell a faint source from uneven noise."
         ]
-    return [] if data.head is None else tone_warning(data.head)
+    return [] if data.head is None else tone_warning(data.head, data.head[:, :0])

@@ -15,4 +15,6 @@ METHODS = {
     "rare": ("baselines", "RARE"),
     "cs-sbl": ("baselines", "CSSBL"),
     "ogsbi": ("baselines", "OGSBI"),
+    "srp-phat": ("baselines", "SRPPHAT"),
+    "incoherent-music": ("baselines", "IncoherentMUSIC"),
 }

@@ -41,7 +41,7 @@ def run_clear_of_seam(method: Method, problem: Problem) -> Fit:
         middle = prior_middle(problem.model.priors.direction, problem.sources)
         turn = (middle - 180, middle + 180)
         return _in_turn(method._run(replace(problem, sector=turn, turn=asked)), asked)
-    turn = _turn_avoiding(asked, _guess(problem), 0.0)
+    turn = asked if problem.bins is not None else _turn_avoiding(asked, _guess(problem), 0.0)
     fit = method._run(replace(problem, sector=turn, turn=asked))
     reach = np.zeros(()) if fit.direction_sd is None else 4 * fit.direction_sd
     is_near = np.abs(nearest_turn(fit.directions - turn[0], 0)) < _TOO_NEAR + reach

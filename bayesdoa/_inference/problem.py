@@ -15,6 +15,7 @@ from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._arrays.scan import Scan, scan
 from bayesdoa._arrays.sectors import estimated
 from bayesdoa._data.observations import Observations
+from bayesdoa._data.spectra import Bins, Weighting
 from bayesdoa._results.fit import Fit
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class Problem:
     uncertainty: Uncertainty | None = None  # of the calibration
     approximate: bool = False  # whether the known coupling is only a prior's mean
     surveyed: Sector | None = None  # the azimuths that the calibration was learnt over
+    bins: Bins | None = None  # wideband data. The array is then tuned to its highest frequency.
 
     @property
     def sky(self) -> Sector | None:
@@ -104,6 +106,8 @@ class Method(ABC):
     name: ClassVar[str]
     _takes_model: ClassVar[bool] = False
     _needs_uniform_line: ClassVar[bool] = False
+    _weighting: ClassVar[Weighting | None] = None  # of wideband data, if it takes that
+    _needs_bins: ClassVar[bool] = False
     _estimates_elevation: ClassVar[bool] = False
     _outnumbers_sensors: ClassVar[bool] = False  # whether it can find more sources than N − 1
 

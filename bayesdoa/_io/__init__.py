@@ -10,8 +10,11 @@ from importlib import import_module
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesdoa._arrays.metres import HIGHEST_SOUND, SPEED_OF_SOUND, InMetres
+from bayesdoa._arrays.positions import SPEED_OF_LIGHT
 from bayesdoa._data.recording import Recording, cut
 from bayesdoa._data.source import Segment, Source
 from bayesdoa._io import geometry
@@ -31,6 +34,7 @@ _READERS: dict[str, tuple[str, set[str]]] = {
     "hdf5": ("hdf5", _TABLE | {"variable"}),
     "text": ("text", _TABLE | {"variable", "decimal"}),
     "raw": ("raw", {"raw"}),
+    "audio": ("audio", {"iq"}),
     "gnuradio": ("gnuradio", {"raw"}),
     "sigmf": ("sigmf", set()),
     "kraken": ("kraken", set()),
@@ -62,8 +66,10 @@ def load(
     positions_metres: PathLike | ArrayLike | None = None,
     response: PathLike | tuple[ArrayLike, ArrayLike] | None = None,
     speed: float | None = None,
+    frequency_axis: int | None = None,
+    frequencies: PathLike | ArrayLike | None = None,
 ) -> Recording:
-    """Open .npy, .npz, MATLAB, HDF5, text, raw IQ, GNU Radio, SigMF or KrakenSDR data.
+    """Open .npy, .npz, MATLAB, HDF5, text, raw IQ, WAV, FLAC, GNU Radio, SigMF or KrakenSDR.
 
     Args:
         path: A file; a file for each channel; or KrakenSDR frames, or their folder.
@@ -84,13 +90,18 @@ def load(
         iq: Where I and Q are in a real table: "pairs" or "halves" of the columns, or
             "row-pairs" or "row-halves".
         decimal: The decimal mark of a text file, "point" or "comma".
-        raw: The sample type of raw IQ: "cf32", "cf64", "ci16", "ci8" or "cu8".
+        raw: The sample type of raw IQ: "cf32", "cf64", "ci16", "ci8" or "cu8". Real samples are
+            "rf32" or "ri16".
         covariance: The file holds a covariance matrix that averages this many snapshots.
         ring: The spacing is between neighbours on a ring, as in `UCA`.
         positions: A table, or its file, with x, y and perhaps z for each channel, in wavelengths.
         positions_metres: The same in metres, which needs a frequency.
         response: As `Array.measured` takes it, or a .npz file with "response" and "angles_deg".
-        speed: Of the wave in metres a second, for a geometry in metres. The default is light's.
+        speed: Of the wave in metres a second, for a geometry in metres. The default is light's,
+            or 343 for audio.
+        frequency_axis: The axis of an array that counts frequencies, which makes it `Spectra`.
+        frequencies: Each of them in Hz, or a file of them; or the first and the last, if they are
+            evenly spaced.
     """
     given = {name: value for name, value in locals().items() if name != "path"}
     try:
@@ -102,6 +113,8 @@ def load(
 
 def open_recording(path: PathLike | Sequence[PathLike], options: Options) -> Recording:
     """Do the work of `load`, with messages that name the command's flags only."""
+    if options.frequency_axis is not None:
+        return _with_frequencies(path, options)
     source = _read(_paths(path), options)
     rate = source.sample_rate or options.sample_rate
     if rate and not math.isclose(rate, options.sample_rate or rate, rel_tol=1e-6):
@@ -123,8 +136,41 @@ def open_recording(path: PathLike | Sequence[PathLike], options: Options) -> Rec
     )
 
 
+def _with_frequencies(path: PathLike | Sequence[PathLike], options: Options) -> Recording:
+    """Read each frequency of an array as a frame."""
+    from bayesdoa._io.array_files import read_frequencies
+
+    given = read_frequencies(options.frequencies)
+    as_frames = replace(options, frame_axis=options.frequency_axis, frequency_axis=None)
+    if options.spacing_metres is not None or options.positions_metres is not None:
+        speed = options.speed or (SPEED_OF_SOUND if given.max() <= HIGHEST_SOUND else None)
+        as_frames = replace(as_frames, frequency=float(given.max()), speed=speed)
+    try:
+        recording = open_recording(path, as_frames)
+    except InputError as error:
+        raise InputError(str(error).replace("--frame-axis", "--frequency-axis")) from None
+    if len(given) not in (2, count := len(recording._segments)):
+        raise InputError(
+            f"--frequencies lists {len(given)}, but that axis has {count}. List each, or the first "
+            "and the last."
+        )
+    frequencies = np.linspace(given[0], given[1], count) if len(given) == 2 else given
+    return replace(recording, _frequencies=frequencies)
+
+
 def _steady(source: Source, run: Run, options: Options, rate: float | None) -> Recording:
-    channels, array, warnings = geometry.resolve(source, run.settings, options)
+    frequency, settled = options.frequency or run.settings.frequency, options
+    lengths = (options.spacing_metres, options.positions_metres, run.settings.positions)
+    in_metres = any(each is not None for each in lengths)
+    if in_metres and source.is_real and rate and not frequency:
+        # These are the waves themselves, at every frequency. Any one serves to settle the geometry.
+        speed = options.speed or (SPEED_OF_SOUND if rate / 2 <= HIGHEST_SOUND else None)
+        settled = replace(options, frequency=rate / 8, speed=speed)
+    channels, array, warnings = geometry.resolve(source, run.settings, settled)
+    metres, speed = None, settled.speed or SPEED_OF_LIGHT
+    if in_metres and options.response is None and (at := settled.frequency or frequency):
+        assert array is not None
+        metres = InMetres(array.positions * speed / at, frequency, speed)
     used = [segment for segment in run.segments if not segment.skip and not segment.damage]
     if run.settings.frequency and not used[0].frequency and options.frequency is None:
         until = next(segment.start for segment in used if segment.frequency)
@@ -134,7 +180,7 @@ def _steady(source: Source, run: Run, options: Options, rate: float | None) -> R
             f"{until}."
         )
     return Recording(
-        array,
+        array if frequency or metres is None else metres,
         rate,
         source,
         channels,
@@ -142,7 +188,8 @@ def _steady(source: Source, run: Run, options: Options, rate: float | None) -> R
         options.flip,
         options.covariance,
         [*source.warnings, *warnings],
-        frequency=options.frequency or run.settings.frequency,
+        frequency=frequency,
+        _metres=metres,
     )
 
 

@@ -64,6 +64,26 @@ def read_response(given: Any) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
+def read_frequencies(given: Any) -> Floats:
+    """Return frequencies in Hz, from a list of them, or a text or .npy file."""
+    if isinstance(given, list) and len(given) == 1 and isinstance(given[0], str):
+        given = given[0]  # The command passes a file's name so.
+    if isinstance(given, str | os.PathLike):
+        if not (path := Path(given)).is_file():
+            raise InputError(f"There is no file {path}. Give one, or the first and last frequency.")
+        if path.suffix.lower() in (".npy", ".npz"):
+            given = _from_numpy(path, ("frequencies", "frequency_hz"))[0]
+        else:
+            given = parse_sheet(str(path), read_plain(path), None, keep_counters=True).values
+    try:
+        values = np.squeeze(np.asarray(given, float))
+    except (TypeError, ValueError):
+        values = np.zeros(())
+    if values.ndim != 1 or not values.size or not (np.isfinite(values).all() and values.max() > 0):
+        raise InputError("--frequencies must be one list of frequencies in Hz. Check the file.")
+    return values
+
+
 def _by_name(path: Path, names: list[str], values: Floats, in_metres: bool) -> Floats | None:
     """Return the columns that are named x, y and z, in the unit that is wanted."""
     split = [{*words(name), *({"λ"} & {*name})} for name in names]

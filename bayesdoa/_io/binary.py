@@ -71,6 +71,11 @@ def decode_iq(values: NDArray[Any], unsigned_zero: float | None = None) -> Block
     return parts.view(np.result_type(exact, np.complex64))
 
 
+def decode_real(values: NDArray[Any]) -> Block:
+    """Return real samples on the same scale, with no Q."""
+    return decode_iq(values.repeat(2, axis=-1)).real + 0j
+
+
 def check_whole_size(
     name: object,
     size: int,

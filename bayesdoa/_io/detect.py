@@ -19,6 +19,7 @@ DESCRIPTIONS = {
     "hdf5": "an HDF5 file",
     "text": "text",
     "raw": "raw IQ",
+    "audio": "a WAV or FLAC file",
     "sigmf": "SigMF",
     "kraken": "a KrakenSDR frame",
     "gnuradio": "the output of GNU Radio's File Meta Sink",
@@ -28,6 +29,7 @@ _SUFFIXES = {
     ".npz": "npz",
     ".mat": "mat",
     ".iqf": "kraken",
+    **dict.fromkeys((".wav", ".flac"), "audio"),
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5"),
     **dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
     **dict.fromkeys(RAW_SUFFIXES, "raw"),
@@ -44,6 +46,7 @@ _MAGIC = {
     b"MATLAB 5.0": "mat",
     _HDF5_MAGIC: "hdf5",
     KRAKEN_SYNC: "kraken",
+    **dict.fromkeys((b"RIFF", b"RIFX", b"RF64", b"fLaC"), "audio"),
 }
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -10,11 +10,14 @@ from bayesdoa._io.options import Options
 from bayesdoa._io.stored import Table, iq_fields
 from bayesdoa._util.errors import InputError
 
-REAL_SAMPLES = "make them complex with scipy.signal.hilbert, along time, and save that"
+REAL_SAMPLES = "give their --sample-rate"
 
 
 def as_complex(name: str, table: Table, options: Options) -> Table:
-    """Return the complex array. It keeps every axis, so that the caller's numbers still hold."""
+    """Return the complex array, or real samples that have a rate as they are.
+
+    It keeps every axis, so that the caller's numbers still hold.
+    """
     if table.is_complex:
         options.refuse(["iq"], f"{name}, which is complex already")
     if fields := iq_fields(table.dtype):
@@ -32,7 +35,7 @@ def as_complex(name: str, table: Table, options: Options) -> Table:
     named = {a % len(table.shape) for a in (options.sensor_axis, options.frame_axis) if a}
     if len(axes) > 2 and table.shape[axes[-1]] == 2 and axes[-1] not in named:
         return _paired(name, table, "pairs", axes[-1])
-    if options.covariance is not None:
+    if options.covariance is not None or options.sample_rate is not None:
         return table
     last, first = ("columns", "rows") if len(axes) < 3 else ("last axis", "first axis")
     layouts = [

@@ -19,6 +19,8 @@ _RAW_TYPES = {
     "ci16": ("cs16", "sc16"),
     "ci8": ("cs8", "sc8"),
     "cu8": (),
+    "rf32": (),
+    "ri16": (),
 }
 RAW_NAMES = {name: kind for kind, others in _RAW_TYPES.items() for name in (kind, *others)}
 CHOICES: dict[str, tuple[Any, ...]] = {
@@ -33,6 +35,7 @@ _WHOLE = {
     "covariance": (1,),
     "sensor_axis": (-64,),
     "frame_axis": (-64,),
+    "frequency_axis": (-64,),
 }
 _POSITIVE = ("spacing", "spacing_metres", "frequency", "sample_rate", "speed")
 _GEOMETRIES = ("spacing", "spacing_metres", "positions", "positions_metres", "response")
@@ -63,6 +66,8 @@ class Options:
     positions_metres: Any = None
     response: Any = None
     speed: float | None = None
+    frequency_axis: int | None = None
+    frequencies: Any = None
 
     @staticmethod
     def checked(**given: Any) -> Options:
@@ -76,6 +81,11 @@ class Options:
             raise InputError(
                 "--ring needs the distance between neighbours. Add --spacing or --spacing-metres."
             )
+        if (options.frequency_axis is None) != (options.frequencies is None):
+            raise InputError("--frequency-axis and --frequencies go together. Give both.")
+        if options.frequency_axis is not None:
+            others = ("frame_axis", "frequency", "start", "stop", "sample_rate", "covariance")
+            options.refuse(others, "an array with an axis of frequency")
         if options.covariance is not None:
             of_samples = ("start", "stop", "sensor_axis", "frame_axis", "sample_rate")
             options.refuse(of_samples, "a covariance")

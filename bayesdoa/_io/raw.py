@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesdoa._data.source import Block, Source
-from bayesdoa._io.binary import Scratch, decode_iq, read_runs
+from bayesdoa._io.binary import Scratch, decode_iq, decode_real, read_runs
 from bayesdoa._io.detect import RAW_SUFFIXES
 from bayesdoa._io.options import Options
 from bayesdoa._util.errors import InputError
@@ -14,6 +14,7 @@ from bayesdoa._util.errors import InputError
 RTL_ZERO = 127.5
 
 _COMPONENTS = {"cf32": "<f4", "cf64": "<f8", "ci16": "<i2", "ci8": "i1", "cu8": "u1"}
+_COMPONENTS |= {"rf32": "<f4", "ri16": "<i2"}
 _PROBE_BYTES = 2**16
 
 
@@ -27,19 +28,25 @@ def read_raw(path: Path, options: Options, one_channel: bool) -> Source:
             "--sensors, or give one file for each channel."
         )
     dtype, size, located = np.dtype(_COMPONENTS[kind]), path.stat().st_size, path.absolute()
-    stride = 2 * channels * dtype.itemsize
-    check_sample_type(str(path), located, 0, size, dtype, "Name the right type with --raw.")
+    is_real = kind.startswith("r")
+    width = channels * (1 if is_real else 2)
+    stride = width * dtype.itemsize
+    if not is_real:
+        check_sample_type(str(path), located, 0, size, dtype, "Name the right type with --raw.")
 
     def read(start: int, stop: int) -> Block:
-        values = read_runs(located, dtype, [start * stride], 2 * channels * (stop - start))
-        return decode_iq(values.reshape(-1, 2 * channels), RTL_ZERO).T
+        values = read_runs(located, dtype, [start * stride], width * (stop - start))
+        rows = values.reshape(-1, width)
+        return (decode_real(rows) if is_real else decode_iq(rows, RTL_ZERO)).T
 
     length, extra = divmod(size, stride)
     ragged_end = (
         f"{path} has {size} bytes, which is not a whole number of {kind} samples on {channels} "
         "channel(s). It is truncated, or --sensors or --raw is wrong."
     )
-    return Source(str(path), channels, length, read, ragged_end=ragged_end if extra else None)
+    return Source(
+        str(path), channels, length, read, is_real=is_real, ragged_end=ragged_end if extra else None
+    )
 
 
 def check_sample_type(

@@ -20,7 +20,7 @@ from sigmf.sigmffile import dtype_info, get_sigmf_filenames
 
 from bayesdoa._data.source import Block, Source
 from bayesdoa._io.archive import Archive, Extent, Folder
-from bayesdoa._io.binary import decode_iq, parsing, read_runs
+from bayesdoa._io.binary import decode_iq, decode_real, parsing, read_runs
 from bayesdoa._io.captures import (
     CALIBRATION,
     GEOMETRY,
@@ -39,7 +39,7 @@ from bayesdoa._util.errors import (
     whole_number,
 )
 
-_DATATYPE = re.compile(r"c(f32|f64|[iu](8|16|32))(_[lb]e)?")
+_DATATYPE = re.compile(r"[cr](f32|f64|[iu](8|16|32))(_[lb]e)?")
 _CHECKSUM_BYTES = 2**26  # Hashing a larger dataset would take longer than estimating from it.
 
 
@@ -149,8 +149,8 @@ def _recording(folder: Folder, name: Path) -> _Stream:
     datatype = field("core:datatype")
     if not _DATATYPE.fullmatch(str(datatype)):
         raise InputError(
-            f"{name} has the datatype {datatype!r}, but directions need complex samples, such as "
-            "cf32_le or ci16_le."
+            f"{name} has the datatype {datatype!r}, which SigMF does not define. Correct it, to "
+            "one such as cf32_le or ci16_le."
         )
     dtype = dtype_info(datatype)["component_dtype"]
     channels = whole_number(f"core:num_channels in {name}", meta.num_channels, 1, MAX_SENSORS)
@@ -167,7 +167,9 @@ def _recording(folder: Folder, name: Path) -> _Stream:
         [whole_number("core:header_bytes", c.get("core:header_bytes", 0), 0) for c in captures]
     ).tolist()
     trailer = whole_number("core:trailing_bytes", field("core:trailing_bytes", 0), 0)
-    stride = 2 * channels * dtype.itemsize
+    is_real = datatype.startswith("r")
+    width = channels * (1 if is_real else 2)
+    stride = width * dtype.itemsize
     length, extra = divmod(max(data.size - headers[-1] - trailer, 0), stride)
     ends = (a["core:sample_start"] + a.get("core:sample_count", 0) for a in meta.get_annotations())
     claimed = max(starts[-1], max(ends, default=0) - origin, 1)
@@ -184,17 +186,19 @@ def _recording(folder: Folder, name: Path) -> _Stream:
         ragged_end = f"{dataset} is truncated: its metadata claims {claimed} samples, not {length}."
     else:
         _check_hash(dataset, data, field("core:sha512"))
-    if not headers[-1] + trailer:
+    if not (headers[-1] + trailer or is_real):
         check_sample_type(str(dataset), *data, dtype, "Correct core:datatype.")
 
     def read(start: int, stop: int) -> Block:
         offset = data.offset + headers[bisect_right(starts, start) - 1] + start * stride
-        values = read_runs(data.path, dtype, [offset], 2 * channels * (stop - start))
-        return decode_iq(values.reshape(-1, 2 * channels)).T
+        values = read_runs(data.path, dtype, [offset], width * (stop - start))
+        return (decode_real if is_real else decode_iq)(values.reshape(-1, width)).T
 
     rate = field("core:sample_rate")
     rate = None if rate is None else positive_number(f"core:sample_rate in {name}", rate)
-    source = Source(str(name), channels, length, read, sample_rate=rate, ragged_end=ragged_end)
+    source = Source(
+        str(name), channels, length, read, is_real=is_real, sample_rate=rate, ragged_end=ragged_end
+    )
     index, elements = (
         None if field(key) is None else whole_number(f"{key} in {name}", field(key), 0)
         for key in ("spatial:channel_index", "spatial:num_elements")

@@ -20,10 +20,10 @@ def stack(sources: Sequence[Source]) -> Source:
     if len(sources) == 1:
         return first
     for other in sources:
-        if (other.sample_rate, other.spacing) != (first.sample_rate, first.spacing):
+        if _kind(other) != _kind(first):
             raise InputError(
-                f"{first.name} and {other.name} differ in sample rate or spacing. Give the "
-                "channels of one capture."
+                f"{first.name} and {other.name} differ in sample rate, spacing or type. Give "
+                "the channels of one capture."
             )
     name = f"{first.name} and {len(sources) - 1} more"
     warnings = list(dict.fromkeys(text for source in sources for text in source.warnings))
@@ -73,6 +73,10 @@ def stack(sources: Sequence[Source]) -> Source:
         ragged_end=ragged_end,
         warnings=warnings,
     )
+
+
+def _kind(source: Source) -> tuple[object, ...]:
+    return source.sample_rate, source.spacing, source.is_real
 
 
 def _shift(segment: Segment) -> int:

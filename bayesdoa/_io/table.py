@@ -44,7 +44,7 @@ def from_table(name: str, table: Table, options: Options, one_channel: bool) -> 
         axis, warnings = sensor_axis(name, table, options, frames)
     # Snapshots are counted with the frames' axis slowest, and the last axis fastest.
     others = sorted(set(range(len(shape))) - {axis}, key=lambda other: (other != frames, other))
-    length = table.size // shape[axis]
+    length, is_real = table.size // shape[axis], not table.is_complex and not options.covariance
 
     def read(start: int, stop: int) -> Block:
         blocks = []
@@ -52,7 +52,8 @@ def from_table(name: str, table: Table, options: Options, one_channel: bool) -> 
             chosen = dict(zip(others, box, strict=False))
             values = table.fetch(tuple(chosen.get(n, slice(None)) for n in range(len(shape))))
             blocks.append(values.transpose(axis, *others).reshape(shape[axis], -1))
-        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
+        block = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
+        return block.astype(complex) if is_real else block
 
     if shape[axis] <= MAX_SENSORS:
         read(0, 1)  # An array that cannot be read is refused now, before a method is loaded.
@@ -65,6 +66,7 @@ def from_table(name: str, table: Table, options: Options, one_channel: bool) -> 
         segments=[Segment(start, start + step) for start in range(0, length, step)],
         framed=frames is not None,
         is_covariance=options.covariance is not None,
+        is_real=is_real,
         warnings=warnings,
     )
 

@@ -62,6 +62,7 @@ def from_variables(
         for field in ("spacing", "sample_rate")
         if field in scalars
     }
+    options = replace(options, sample_rate=options.sample_rate or stated.get("sample_rate"))
     return replace(
         from_table(
             name if scene or len(tables) == 1 else f"{key} in {name}",

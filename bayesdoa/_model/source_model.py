@@ -86,12 +86,7 @@ def sample_sources(
     n = array.sensors
     if not sources:
         return Draw(jnp.zeros((n, 1), complex), _sample_noise(array, priors), jnp.eye(n) + 0j)
-    direction_prior = dist.Uniform(*sector) if priors.direction is None else priors.direction
-    direction = sample("direction", direction_prior, (sources,), "source")
-    elevation = None
-    if sky is not None:
-        elevation_prior = OnSphere(*sky) if priors.elevation is None else priors.elevation
-        elevation = sample("elevation", elevation_prior, (sources,), "source")
+    direction, elevation = sample_angles(priors, sources, sector, sky)
     power = sample_variance(priors, DEFAULTS, "source_power", (sources,), "source")
     root = jnp.sqrt(power)[:, None] * _sample_correlation_root(priors, sources)  # P = root rootᴴ
     noise = _sample_noise(array, priors)
@@ -105,6 +100,18 @@ def sample_sources(
     waves = (rays.mT @ root).reshape(n, -1)
     factor = mixing @ waves
     return Draw(factor if response is None else response @ factor, noise, mixing)
+
+
+def sample_angles(
+    priors: Priors, sources: int, sector: Sector, sky: Sector | None
+) -> tuple[Any, Any]:
+    """Draw the azimuths, and the elevations if there is a ``sky`` to estimate them in."""
+    prior = dist.Uniform(*sector) if priors.direction is None else priors.direction
+    direction = sample("direction", prior, (sources,), "source")
+    if sky is None:
+        return direction, None
+    prior = OnSphere(*sky) if priors.elevation is None else priors.elevation
+    return direction, sample("elevation", prior, (sources,), "source")
 
 
 def _sample_noise(array: Array, priors: Priors) -> jax.Array:

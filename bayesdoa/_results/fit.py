@@ -79,6 +79,7 @@ class Fit:
     elevation_sd: Floats | None = None
     # The elevations that were searched. The ends are equal if it was given, and None means 0.
     elevation_range: Sector | None = None
+    band: tuple[float, float] | None = None  # Hz, if the data has frequencies
 
     # Directions follow Student's t with `direction_sd` as its scale, unless there are draws.
     _degrees_of_freedom: float = 1e6
@@ -228,6 +229,8 @@ class Fit:
                 "elevations_deg": self.elevations,
                 "elevation_intervals_deg": self.elevation_interval(0.95),
                 "elevation_range_deg": self.elevation_range,
+                "band_hz": self.band,
+                "speed_m_s": getattr(self.array, "speed", None),
                 "interval_probability": 0.95,
                 "powers": self.powers,
                 "noise_variance": self.noise_variance,

@@ -134,7 +134,8 @@ def predictive_check(fit: Fit, replicates: int, seed: int) -> PredictiveCheck:
         )
     if not hasattr(fit._posterior, "covariances"):
         raise InputError("A file does not hold the model. Estimate again, and check that result.")
-    assert fit._beam is not None
+    if fit._beam is None:
+        raise InputError("A wideband fit has no predictive check. Use a narrow band for that.")
     beam, snapshots = fit._beam, fit._posterior.data.snapshots
     data = fit._posterior.target.data.matrix  # the covariance as the model saw it
     # A source outside the searched sector is one of the things to be found.

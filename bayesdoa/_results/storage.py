@@ -106,6 +106,7 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
             arrays[f"{name}_real"] = (("row", "column"), matrix.real)
             arrays[f"{name}_imag"] = (("row", "column"), matrix.imag)
     summary = {name: getattr(fit, name) for name in _SUMMARY} | {
+        "band_hz": fit.band,
         "elevation_range_deg": fit.elevation_range,
         "sector_deg": fit.sector,
         "spectrum_quantity": quantity,
@@ -146,6 +147,7 @@ def _as_fit(stored: xr.Dataset, posterior: xr.DataTree | None) -> Fit:
         elevations=arrays.get("elevations"),
         elevation_sd=arrays.get("elevation_sd"),
         elevation_range=tuple(ends) if (ends := summary.get("elevation_range_deg")) else None,
+        band=tuple(ends) if (ends := summary.get("band_hz")) else None,
         _elevation_draws=arrays.get("elevation_draws"),
         powers=arrays.get("powers"),
         spectrum=spectrum,

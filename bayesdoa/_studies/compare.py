@@ -14,7 +14,10 @@ from numpy.typing import ArrayLike
 from bayesdoa._arrays.base import Array, convention
 from bayesdoa._arrays.sectors import check_elevation, estimated
 from bayesdoa._data.constant import DC
-from bayesdoa._estimate.estimate import estimate, resolve_array
+from bayesdoa._data.spectra import Transform
+from bayesdoa._estimate.bands import select, with_rate
+from bayesdoa._estimate.estimate import estimate
+from bayesdoa._estimate.posing import resolve_array
 from bayesdoa._estimate.seam import counted_like
 from bayesdoa._inference.dfsmc.method import DFSMC
 from bayesdoa._inference.sampling.nuts import NUTS
@@ -175,21 +178,27 @@ def compare(
     progress: bool | None = None,
     dc: DC = "auto",
     elevation: float | tuple[float, float] | None = None,
+    band: tuple[float, float] | None = None,
+    sample_rate: float | None = None,
 ) -> Comparison:
     """Run a point fit, SVI and NUTS on one model. Other arguments are those of `estimate`.
 
     Args:
         model: The default is the paper's grid model, with dfsmc's default priors. The point fit
             is dfsmc there, and refined on the source model. Bare priors go with the grid, if they
-            suit it. Where elevation is estimated, the source model is the default.
+            suit it. With elevation or a wide band, the source model is the default.
         dfsmc, svi, nuts: Settings for those methods.
     """
     for name, settings, kind in (("dfsmc", dfsmc, DFSMC), ("svi", svi, SVI), ("nuts", nuts, NUTS)):
         if settings is not None and not isinstance(settings, kind):
             raise InputError(f"{name} must be bd.{kind.__name__}(...), not {settings!r}.")
     chosen = Model() if model is None else resolve_model(model)
-    has_sky = estimated(check_elevation(resolve_array(y, array), elevation)) is not None
-    suits_grid = not (has_sky or unserved(chosen.priors, "grid"))
+    y = with_rate(y, sample_rate)
+    part = select(y, resolve_array(y, array), band)
+    has_sky = estimated(check_elevation(part.array, elevation)) is not None
+    suits_grid = not (
+        has_sky or isinstance(part.data, Transform) or unserved(chosen.priors, "grid")
+    )
     chosen = model_for("compare", chosen, ("grid", "source") if suits_grid else ("source",))
     if dfsmc is not None and chosen.form != "grid":
         raise InputError(
@@ -203,6 +212,7 @@ def compare(
         "progress": progress,
         "dc": dc,
         "elevation": elevation,
+        "band": band,
     }
 
     def run(method: Any, model: Model, sources: int | None) -> tuple[Fit, float]:

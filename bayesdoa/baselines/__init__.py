@@ -4,6 +4,7 @@ from bayesdoa.baselines._algebraic import ESPRIT, RootMUSIC
 from bayesdoa.baselines._coarray import CoarrayMUSIC
 from bayesdoa.baselines._sparse import CSSBL, OGSBI
 from bayesdoa.baselines._spectral import MUSIC, RARE, Bartlett, Capon, SmoothedMUSIC
+from bayesdoa.baselines._wideband import SRPPHAT, IncoherentMUSIC
 
 __all__ = [
     "CSSBL",
@@ -11,9 +12,11 @@ __all__ = [
     "MUSIC",
     "OGSBI",
     "RARE",
+    "SRPPHAT",
     "Bartlett",
     "Capon",
     "CoarrayMUSIC",
+    "IncoherentMUSIC",
     "RootMUSIC",
     "SmoothedMUSIC",
 ]

@@ -69,6 +69,8 @@ class SpectrumScan(Baseline):
             angles, index = np.unique(np.append(angles, peaks), return_index=True)
             values = np.append(values, curve(peaks))[index]
             fields["spectrum"] = Spectrum(np.rad2deg(angles).round(11), values, self._quantity)
+        if problem.bins is not None:
+            return fields
         if self._quantity == "power":
             return fields | {"powers": curve(peaks)}
         return fields | {"noise_variance": eigen.mean_noise(min(sources, len(eigen.values) - 1))}

@@ -13,7 +13,8 @@ from numpyro.infer.util import log_density
 
 import bayesdoa as bd
 from bayesdoa._arrays.sectors import Grid
-from bayesdoa._estimate.estimate import pose
+from bayesdoa._estimate.bands import Selection
+from bayesdoa._estimate.posing import pose
 from bayesdoa._inference.density.cells import read_directions
 from bayesdoa._inference.density.target import make_target
 from bayesdoa._inference.dfsmc import sbl
@@ -44,7 +45,9 @@ def test_each_update_equals_the_dense_equations(x64, transcription, centred, cal
     coupling = bd.Toeplitz(precision=gamma)
     priors = bd.Priors(noise_precision=gamma, source_precision=gamma, coupling=coupling)
     calibration = bd.Calibration(array, coupling=np.eye(6) + 0.2j * rng.normal(size=(6, 6)))
-    problem, _ = pose(y, array, 2, SECTOR, calibration=calibration if calibrated else None)
+    problem, _ = pose(
+        Selection(y, array), 2, SECTOR, calibration=calibration if calibrated else None
+    )
     target = make_target(problem, bd.Model("grid", priors, step, centred), 2)
 
     power = rng.uniform(0.01, 0.05, 13)
@@ -96,7 +99,7 @@ def test_offset_step_stays_in_its_cell_and_never_loses(x64):
 def test_exact_em_never_lowers_the_numpyro_density(x64):
     scene = bd.simulate(bd.ULA(8), [-17.3, 24.9], snapshots=30, coupling_db=-7, seed=3)
     y = unit(scene.y)
-    problem, _ = pose(y, scene.array, 2, SECTOR)
+    problem, _ = pose(Selection(y, scene.array), 2, SECTOR)
     target = make_target(problem, bd.Model("grid", step=4.0), 2)
 
     @jax.jit
@@ -264,7 +267,7 @@ def test_the_papers_preset_follows_its_schedule():
 def test_a_source_that_presses_on_an_edge_moves_to_the_next_cell(x64):
     scene = bd.simulate(bd.ULA(8), [3.0])
     target = make_target(
-        pose(scene.y, scene.array, 1, (-4, 4))[0],
+        pose(Selection(scene.y, scene.array), 1, (-4, 4))[0],
         bd.Model("grid", bd.Priors(coupling="none"), 2.0),
         1,
     )

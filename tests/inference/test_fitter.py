@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesdoa as bd
-from bayesdoa._estimate.estimate import pose
+from bayesdoa._estimate.bands import Selection
+from bayesdoa._estimate.posing import pose
 from bayesdoa._inference.density import curvature
 from bayesdoa._inference.density.hyperparameters import lift
 from bayesdoa._inference.density.target import make_target, point_at, run_at
@@ -25,7 +26,7 @@ def fit(method="refined", **priors):
 
 def test_the_fisher_information_is_the_hessian_where_the_data_is_as_expected(x64, monkeypatch):
     priors = bd.Priors(coupling=bd.Toeplitz(1), noise="correlated")
-    problem = pose(SCENE.y, SCENE.array)[0]
+    problem = pose(Selection(SCENE.y, SCENE.array))[0]
     target = make_target(problem, bd.Model("source", priors), 2)
     point = np.asarray(point_at(target, {"direction": np.array([-20.0, 15.0])}))
     expected = np.asarray(run_at(target, point).value.covariance())

@@ -9,7 +9,8 @@ from sampled import ARRAY, MODELS, SCENE, SECTOR, assert_agree, assert_pulled, f
 from scipy import stats
 
 import bayesdoa as bd
-from bayesdoa._estimate.estimate import pose
+from bayesdoa._estimate.bands import Selection
+from bayesdoa._estimate.posing import pose
 from bayesdoa._inference.density.target import make_target
 from bayesdoa._inference.sampling import chains
 from bayesdoa._inference.sampling.coordinates import from_point, to_point
@@ -83,7 +84,7 @@ def test_the_metric_of_a_gaussian_is_its_covariance():
 
 
 def test_the_coordinates_keep_the_density_and_free_the_coupling_precision(x64):
-    problem, _ = pose(SCENE.y, ARRAY, 2, SECTOR)
+    problem, _ = pose(Selection(SCENE.y, ARRAY), 2, SECTOR)
     target = make_target(problem, bd.Model("grid", step=25.0), 2)
     # In order: α, 5 of ι, 5 of ν, 4 of ϑ and 8 parts of c.
     first, second = np.random.default_rng(0).normal(size=(2, 23))

@@ -20,6 +20,7 @@ _BUILT_IN: dict[str, Axes] = _PER_SOURCE | {
     "cluster_shape": ("source", "moment"),
     "pattern_errors": ("source", "sensor", "part"),
     "calibration_errors": ("source", "calibration_axis"),
+    **dict.fromkeys(("bin_source_power", "bin_source_precision"), ("frequency", "source")),
     "correlation": ("pair", "part"),
     "offset": ("cell",),
     "coupling_terms": ("lag", "part"),

@@ -43,6 +43,10 @@ Shape = tuple[int, int]  # chains, draws
 
 _SHAPE = (4, 1000)  # as NUTS has by default
 _PRIOR_DRAWS = 500
+_NO_SNAPSHOTS = (
+    "A wideband fit keeps weighted covariances and no snapshots, so it has none to predict or to "
+    "score. Use a narrow band for that."
+)
 # The power of the data's scale that takes a site from unit-power terms to the data's units.
 _UNITS = {"noise_variance": 1, "source_power": 1, "noise_precision": -1, "source_precision": -1}
 
@@ -114,6 +118,8 @@ def _make_groups(
     """Return each group's variables, with chain and draw as the leading axes."""
     posterior: Posterior = fit._posterior
     target, data = posterior.target, posterior.data
+    if target.bins is not None and (posterior_predictive or log_likelihood):
+        raise InputError(_NO_SNAPSHOTS)
     length = data.snapshots if data.samples is None else data.samples.shape[1]
     streams = np.random.default_rng(posterior.seed).spawn(3)
     sites = _draws(posterior, shape, streams[0])
@@ -218,7 +224,7 @@ def _named(fit: Fit, sites: Sites) -> Sites:
                 shape = [*order.shape[:2], *[1] * (sites[name].ndim - 2)]
                 shape[axis := 2 + axes.index("source")] = target.sources
                 sites[name] = np.take_along_axis(sites[name], order.reshape(shape), axis)
-        if target.model.form == "source":
+        if target.model.form == "source" and "correlation" in sites:
             sites["correlation"] = _reordered(sites["correlation"], order)
     names = ("direction", "elevation", "source_power")
     sources = {

@@ -14,6 +14,7 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._data.observations import Covariance
+from bayesdoa._data.spectra import Bins
 from bayesdoa._inference.density.flat import Evaluation, evaluate, initial_point
 from bayesdoa._inference.density.hyperparameters import Lifted, fixed, lift
 from bayesdoa._inference.density.traced_array import TracedArray, as_data
@@ -23,6 +24,7 @@ from bayesdoa._model.choice import Model
 from bayesdoa._model.grid_model import grid_model
 from bayesdoa._model.likelihood import Draw, observe_integrated
 from bayesdoa._model.source_model import sample_sources
+from bayesdoa._model.wideband import wideband_model
 
 
 @jax.tree_util.register_dataclass
@@ -37,6 +39,7 @@ class Target:
     misfit: Any  # τ
     response: Any
     uncertainty: Uncertainty | None  # of the calibration, for the source model alone
+    bins: Bins | None  # in place of the data, if that is wideband
     samples: Any  # at unit mean power, for a user's function alone
     lifted: Lifted[Model]
     geometry: Lifted[Array] | TracedArray
@@ -64,6 +67,11 @@ class Target:
     def __call__(self) -> Draw | None:
         """Run the model on its data. A user's function has a `Draw` if it calls `observe`."""
         model, array = self.model, self.array
+        if self.bins is not None:
+            known = self.region.value, self.response, self.misfit
+            if self.sources:
+                wideband_model(array, self.bins, model.priors, self.sources, *known)
+            return None
         if callable(model.form):
             return call_function(model.form, self)
         if model.form == "grid":
@@ -111,6 +119,7 @@ def make_target(
         float(misfit),
         problem.response,
         problem.uncertainty if model.form == "source" else None,
+        problem.bins,
         samples,
         lifted,
         as_data(array) if any_geometry and not lifted.has_user_code else fixed(array),

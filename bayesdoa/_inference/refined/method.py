@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpyro.distributions as dist
 
 from bayesdoa._arrays.lags import most_sources
+from bayesdoa._data.spectra import Weighting
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._inference.refined import refit
 from bayesdoa._inference.refined.candidates import group_modes
@@ -17,6 +18,7 @@ from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.escalation import conclude, leaves_faults_open
 from bayesdoa._inference.refined.explanations import INDEPENDENT
 from bayesdoa._inference.refined.summary import summarise
+from bayesdoa._inference.wideband.method import fit_wideband
 from bayesdoa._model.choice import Model, form_name, model_for
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.fit import Fit
@@ -30,6 +32,7 @@ class Refined(Method):
 
     name: ClassVar[str] = "refined"
     _takes_model: ClassVar[bool] = True
+    _weighting: ClassVar[Weighting | None] = "onsets"
     _estimates_elevation: ClassVar[bool] = True
     _outnumbers_sensors: ClassVar[bool] = True
 
@@ -37,6 +40,8 @@ class Refined(Method):
     def _run(self, problem: Problem) -> Fit:
         model = model_for(self.name, problem.model, ("source",))
         problem = _with_count_from_prior(problem, model.priors)
+        if problem.bins is not None:
+            return fit_wideband(self.name, problem, model)
         conclusion = conclude(Search.of(problem, model.priors), model)
         search, best = conclusion.search, conclusion.found[0]
         modes, sources = group_modes(problem.array, conclusion.found), len(best.angles)

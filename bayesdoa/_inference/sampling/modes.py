@@ -34,7 +34,9 @@ class Mode(NamedTuple):
 def first_fit(method: str, problem: Problem) -> tuple[Fit, Target, list[Mode]]:
     """Return the point fit of the problem's model, its target, and its modes, the best first."""
     model = model_for(method, problem.model, ("source", "grid"))
-    if (on_grid := model.form == "grid") and problem.sky is not None:
+    if (on_grid := model.form == "grid") and problem.bins is not None:
+        raise InputError("The grid model is narrowband. Use the source model, or a narrow band.")
+    if on_grid and problem.sky is not None:
         raise InputError(
             "The grid model has azimuth alone. Give the elevation as one number, such as 0, or use "
             "the source model."

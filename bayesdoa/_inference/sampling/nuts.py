@@ -9,6 +9,7 @@ import numpy as np
 from tqdm import tqdm
 
 from bayesdoa._arrays.angles import joined
+from bayesdoa._data.spectra import Weighting
 from bayesdoa._inference.density.draws import Sources, read_sources, sites_at
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.problem import Method, Problem
@@ -48,6 +49,7 @@ class NUTS(Method):
 
     name: ClassVar[str] = "nuts"
     _takes_model: ClassVar[bool] = True
+    _weighting: ClassVar[Weighting | None] = "onsets"
     _estimates_elevation: ClassVar[bool] = True
     _outnumbers_sensors: ClassVar[bool] = True
 

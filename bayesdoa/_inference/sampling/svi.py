@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from bayesdoa._arrays.angles import joined
+from bayesdoa._data.spectra import Weighting
 from bayesdoa._inference.density.draws import read_sources
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._inference.sampling.diagnostics import pareto_k
@@ -56,6 +57,7 @@ class SVI(Method):
 
     name: ClassVar[str] = "svi"
     _takes_model: ClassVar[bool] = True
+    _weighting: ClassVar[Weighting | None] = "onsets"
     _estimates_elevation: ClassVar[bool] = True
     _outnumbers_sensors: ClassVar[bool] = True
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from bayesdoa._arrays.angles import is_whole_turn
-from bayesdoa._estimate.estimate import check_sources, check_takes_model, resolve_method
+from bayesdoa._estimate.posing import check_sources, check_takes_model, resolve_method
 from bayesdoa._inference.problem import Method
 from bayesdoa._studies.simulate import (
     Scene,

@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from bayesdoa._estimate.estimate import shows
+from bayesdoa._estimate.posing import shows
 from bayesdoa._studies.sweeps.file import SweepFile
 from bayesdoa._studies.sweeps.plan import Plan, make_plan, within_memory
 from bayesdoa._studies.sweeps.table import exception_warnings, record, summarise, summary_csv

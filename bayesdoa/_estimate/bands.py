@@ -1,0 +1,200 @@
+"""Frequency: from a capture or `Spectra` and a band, to narrowband samples or to wideband bins."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.metres import InMetres, for_sound
+from bayesdoa._arrays.positions import distances
+from bayesdoa._data.channels import clipping_warnings
+from bayesdoa._data.fourier import band_stream
+from bayesdoa._data.observations import Covariance
+from bayesdoa._data.recording import Recording, in_memory
+from bayesdoa._data.spectra import (
+    Bins,
+    Spectra,
+    Transform,
+    Weighting,
+    checked_spectra,
+    reduce,
+    transform_of,
+)
+from bayesdoa._util.errors import InputError, finite_number, positive_number
+
+Band = tuple[float, float]
+
+_NARROW = 0.2  # radians: the most that a band's edge may change a phase across the array
+_SOUND_WINDOW = 0.016  # seconds
+_FASTEST_SOUND = 1e4  # metres a second
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The part of the data that is to be used, and the array at its frequency."""
+
+    data: Any  # as `condition` takes it, or else a `Transform` of a wide band
+    array: Array
+    band: Band | None = None  # Hz, as the user counts it
+    holds_dc: bool = True
+    words: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    has_onsets: bool = False  # They can be told from echoes, as in sound.
+
+
+def with_rate(y: Any, sample_rate: float | None) -> Any:
+    """Return samples that come with a rate as a `Recording`. Anything else passes as it is."""
+    if sample_rate is None:
+        return y
+    rate = positive_number("The sample rate", sample_rate)
+    if isinstance(y, Spectra | Covariance):
+        raise InputError(f"A sample rate does not apply to {type(y).__name__}. Leave it out.")
+    if not isinstance(y, Recording):
+        return in_memory(y, rate)
+    if y.sample_rate not in (None, rate):
+        raise InputError(f"The recording has a sample rate of {y.sample_rate:g} Hz. Leave it out.")
+    return replace(y, sample_rate=rate)
+
+
+def is_whole(y: Any, band: Any) -> bool:
+    """Tell whether the data is narrowband as it stands."""
+    has_bins = isinstance(y, Recording) and (y._source.is_real or y._frequencies is not None)
+    return band is None and not has_bins and not isinstance(y, Spectra)
+
+
+def is_sound(array: Array) -> bool:
+    """Tell by the speed of its waves whether this is an array of microphones."""
+    return isinstance(array, InMetres) and array.speed < _FASTEST_SOUND
+
+
+def select(y: Any, array: Array, band: Any, lazily: bool = False) -> Selection:
+    """Take a band of the data. It stays narrowband if one wavelength serves all of it.
+
+    ``lazily`` reads no samples, and only checks the band and tunes the array to it.
+    """
+    if is_whole(y, band):
+        return Selection(y, array)
+    notes: list[str] = []
+    if isinstance(y, Recording):
+        notes = y._notes()
+        array = y._metres if y._metres is not None and not isinstance(array, InMetres) else array
+        y = y if y._frequencies is None else y._spectra()
+    if isinstance(y, Spectra):
+        return replace(_of_spectra(y, array, band), warnings=notes)
+    if not isinstance(y, Recording) or y.sample_rate is None:
+        if isinstance(y, Covariance):
+            raise InputError(
+                "A covariance has no frequencies, so it has no band. Give the samples."
+            )
+        raise InputError(
+            "A band is in Hz, so it needs the sample rate. Pass sample_rate=, or --sample-rate."
+        )
+    stream, rate, is_real = y._unread_stream(), y.sample_rate, y._source.is_real
+    if stream.sensors != array.sensors:
+        raise InputError(
+            f"The recording has {stream.sensors} channels, but the array has {array.sensors} "
+            "sensors. Give sensors × samples."
+        )
+    centre = y.frequency or 0.0
+    if isinstance(array, InMetres):
+        centre = centre or (0.0 if is_real else array.frequency or 0.0)
+        array = for_sound(array, centre + rate / 2)
+        if not (centre or is_real):
+            array.positions  # noqa: B018  It raises the error that asks for the frequency.
+    low, high = band = checked_band(band, (0 if is_real else -rate / 2, rate / 2), array, centre)
+    if lazily:
+        return Selection(y, _at(array, centre + (low + high) / 2), band)
+    if not is_real:
+        notes += y._overdrive() or clipping_warnings(next(stream.blocks())[:, :4096], y._channels)
+    if not _is_wide(array, high - low):
+        samples = band_stream(stream, low / rate, high / rate)
+        at = _at(array, centre + (low + high) / 2)
+        return Selection(samples, at, band, low <= 0 <= high, _words(array, band), notes)
+    assert isinstance(array, InMetres)
+    crossing = distances(array.metres).max() / array.speed
+    transform = transform_of(stream, rate, band, max(8 * crossing, _SOUND_WINDOW * is_sound(array)))
+    transform = replace(transform, frequencies=centre + transform.frequencies)
+    at = _at(array, centre + high)
+    return Selection(transform, at, band, False, _words(array, band), notes, is_sound(array))
+
+
+def checked_band(band: Any, held: Band, array: Array, centre: float = 0.0) -> Band:
+    """Check a band against what the data holds. The default is what the array can use."""
+    if band is None:
+        if not isinstance(array, InMetres):
+            raise InputError(
+                "Wideband data needs the geometry in metres. Use bd.Array.in_metres, "
+                "--positions-metres or --spacing-metres; or choose one narrow --band."
+            )
+        if centre:
+            return held
+        # From an array a tenth of a wavelength across, to a wavelength between neighbours.
+        apart = distances(array.metres)
+        high = min(array.speed / apart[apart > 0].min(), 0.95 * held[1])
+        return float(round(min(0.1 * array.speed / apart.max(), high / 4))), float(round(high))
+    if np.shape(band) != (2,):
+        raise InputError(
+            f"The band must be two frequencies in Hz, such as (500, 4000), not {band!r}."
+        )
+    low, high = (finite_number("Each end of the band", end) for end in band)
+    if not held[0] <= low < high <= held[1]:
+        origin = ", from its centre frequency" * (held[0] < 0)
+        raise InputError(
+            f"The band {low:g} to {high:g} Hz is not within the data, which holds {held[0]:g} to "
+            f"{held[1]:g} Hz{origin}. Give the lower end first, and keep within that."
+        )
+    return low, high
+
+
+def bins_of(chosen: Selection, weighting: Weighting) -> Bins:
+    """Reduce a wide band. Only sound has a diffuse field."""
+    transform, array = chosen.data, chosen.array
+    assert isinstance(array, InMetres) and array.frequency is not None
+    weighting = "plain" if weighting == "onsets" and not chosen.has_onsets else weighting
+    covariances, snapshots, live = reduce(transform, weighting)
+    scales = transform.frequencies[live] / array.frequency
+    diffuse = np.sinc(2 * scales[:, None, None] * distances(array.positions))
+    return Bins(covariances, snapshots, scales, diffuse if is_sound(array) else None)
+
+
+def _of_spectra(spectra: Spectra, array: Array, band: Any) -> Selection:
+    values, frequencies = checked_spectra(spectra, array.sensors)
+    if isinstance(array, InMetres):
+        array = for_sound(array, frequencies[-1])
+    if band is not None or (is_sound(array) and frequencies[-1] > 8 * frequencies[0]):
+        low, high = checked_band(
+            band, (0, np.inf if band is not None else frequencies[-1] / 0.95), array
+        )
+        if not (inside := (low <= frequencies) & (frequencies <= high)).any():
+            raise InputError(
+                f"The band {low:g} to {high:g} Hz holds none of the spectra, which are from "
+                f"{frequencies[0]:g} to {frequencies[-1]:g} Hz. Give it in those Hz."
+            )
+        values, frequencies = values[inside], frequencies[inside]
+    band = float(frequencies[0]), float(frequencies[-1])
+    if band[0] == band[1]:
+        return Selection(np.hstack(list(values)), _at(array, band[0]), band)
+    if not isinstance(array, InMetres):
+        checked_band(None, band, array)
+    transform = Transform(lambda: iter([values]), frequencies, values.shape[2])
+    has_onsets = is_sound(array) and values.shape[2] > 1 and np.diff(frequencies).all()
+    at = _at(array, band[1])
+    return Selection(transform, at, band, False, _words(array, band), [], bool(has_onsets))
+
+
+def _is_wide(array: Array, width: float) -> bool:
+    if not isinstance(array, InMetres):
+        return False
+    return bool(np.pi * width * distances(array.metres).max() / array.speed > _NARROW)
+
+
+def _at(array: Array, frequency: float) -> Array:
+    return InMetres(array.metres, frequency, array.speed) if isinstance(array, InMetres) else array
+
+
+def _words(array: Array, band: Band) -> dict[str, str]:
+    speed = f", at a speed of {cast(InMetres, array).speed:g} m/s" if is_sound(array) else ""
+    return {"band": f"{band[0]:.9g} to {band[1]:.9g} Hz was used{speed}"}

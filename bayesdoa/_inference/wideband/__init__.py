@@ -1,0 +1,1 @@
+"""Inference over many frequency bins that share their directions."""

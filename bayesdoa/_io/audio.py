@@ -1,0 +1,48 @@
+"""WAV and FLAC, through libsndfile."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+from numpy.typing import NDArray
+
+from bayesdoa._data.source import Source
+from bayesdoa._io.options import Options
+from bayesdoa._io.stored import Table
+from bayesdoa._io.table import from_table
+from bayesdoa._util.errors import InputError
+
+
+def read_audio(path: Path, options: Options, one_channel: bool) -> Source:
+    """Open a sound file. With ``--iq``, its channels are I and Q, as radio programs write them."""
+    located = path.absolute()
+
+    def damaged(cause: object) -> InputError:
+        return InputError(f"{path} is not a whole WAV or FLAC file ({cause}). Save it again.")
+
+    try:
+        info = soundfile.info(located)
+    except (RuntimeError, ValueError) as error:
+        raise damaged(error) from None
+    if info.frames > 2**40:
+        raise damaged("it does not state its length")
+
+    def fetch(index: tuple[slice, ...]) -> NDArray[Any]:
+        start, stop, _ = index[0].indices(info.frames)
+        try:
+            values = soundfile.read(located, start=start, stop=stop, always_2d=True)[0]
+        except (RuntimeError, ValueError) as error:
+            raise damaged(error) from None
+        if len(values) != stop - start:
+            raise damaged(f"it ends before sample {stop}")
+        return values[:, index[1]]
+
+    table = Table((info.frames, info.channels), np.dtype(float), fetch)
+    options = replace(
+        options, sample_rate=float(info.samplerate), sensor_axis=None if one_channel else 1
+    )
+    return replace(
+        from_table(str(path), table, options, one_channel), sample_rate=options.sample_rate
+    )

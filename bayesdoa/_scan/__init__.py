@@ -1,0 +1,1 @@
+"""Finding the signals of a capture in time and frequency."""
