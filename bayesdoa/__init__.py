@@ -56,7 +56,7 @@ if TYPE_CHECKING:
     from bayesdoa._studies.simulate import simulate as simulate
     from bayesdoa._studies.sweeps.plot import plot_sweep as plot_sweep
     from bayesdoa._studies.sweeps.run import sweep as sweep
-    from bayesdoa._track import track as track
+    from bayesdoa._track.track import track as track
     from bayesdoa._util.errors import InputError as InputError
 
 # Type checkers and editors read the imports above; at run time this table stands in for them.
@@ -93,7 +93,7 @@ _HOMES = {
     "_studies.simulate": ["Scene", "dipole_scene", "paper_scene", "simulate"],
     "_studies.sweeps.plot": ["plot_sweep"],
     "_studies.sweeps.run": ["sweep"],
-    "_track": ["track"],
+    "_track.track": ["track"],
     "_util.errors": ["InputError"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

@@ -28,13 +28,28 @@ _COMMANDS = {
     "sweep": "measure errors over a Monte Carlo sweep",
     "reproduce": "reproduce the tables and figures of Chen et al. (2018)",
 }
+_EXAMPLES = {
+    "estimate": "capture.npy --spacing 0.5 --plot spectrum.png",
+    "demo": "--plot demo.png",
+    "simulate": "capture.npy --dipoles n8_d050 --snapshots 1000",
+    "compare": "capture.npy --spacing 0.5",
+    "calibrate": "beacon.npy --spacing 0.5 --angle 0 -o array.json",
+    "scan": "capture.npy --spacing 0.5 --sample-rate 2.4e6 --plot scan.png",
+    "track": "capture.npy --spacing 0.5 --frame 200",
+    "sweep": "snr 0 10 20 --methods refined music --plot snr.png",
+    "reproduce": "--quick",
+}
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
+    def __init__(self, example: str = "", **settings: Any) -> None:
         super().__init__(**settings)
+        self._example = example and f"example: bayesdoa {example}\n\n"
         # Before Python 3.14, argparse takes a value such as -25e3 for a flag.
         self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def format_help(self) -> str:
+        return self._example + super().format_help()
 
     def error(self, message: str) -> NoReturn:
         super().error(printable(message))
@@ -53,7 +68,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
     for name, summary in _COMMANDS.items():
         # Abbreviated flags would break whenever a later release adds a similar one.
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            allow_abbrev=False,
+            example=f"{name} {_EXAMPLES[name]}",
+        )
         if argv[:1] == [name]:
             module = import_module(f"bayesdoa._cli.{name}")
             module.add_arguments(command)

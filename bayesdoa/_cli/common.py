@@ -155,7 +155,7 @@ def save_plot(path: str | None, draw: Callable[[Any], Any]) -> None:
 
 def print_json(content: dict[str, Any]) -> None:
     """Print one strict JSON object on one line."""
-    print(json.dumps(content, allow_nan=False), flush=True)
+    print(json.dumps(content, allow_nan=False) + "\n", end="", flush=True)
 
 
 def print_warnings(warnings: Iterable[str]) -> None:

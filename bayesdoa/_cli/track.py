@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import argparse
 import csv
-import sys
+import io
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 from bayesdoa._cli import common, reading
@@ -14,7 +15,9 @@ from bayesdoa._util.errors import InputError
 from bayesdoa._util.text import csv_text
 
 if TYPE_CHECKING:
-    from bayesdoa._track import TrackedFrame
+    from bayesdoa._arrays.base import Array
+    from bayesdoa._data.frames import Piece
+    from bayesdoa._track.track import TrackedFrame
 
 _COLUMNS = (
     "frame",
@@ -33,11 +36,16 @@ _COLUMNS = (
     "elevation_deg",
     "elevation_low95_deg",
     "elevation_high95_deg",
+    "track",
 )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="+", help="the recording: one file, or one for each channel")
+    parser.add_argument(
+        "file",
+        nargs="+",
+        help="one file, or one for each channel; - for a pipe; or tcp://HOST:PORT",
+    )
     add = parser.add_argument_group("frames").add_argument
     add("--frame", type=int, metavar="SAMPLES", help="their length (default: the file's own)")
     add("--hop", type=int, metavar="SAMPLES", help="from one start to the next (default: --frame)")
@@ -49,27 +57,64 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tqdm import tqdm
-
     from bayesdoa._arrays.line import ULA
-    from bayesdoa._results.track_plot import plot_track
-    from bayesdoa._track import track
+    from bayesdoa._track.track import track
 
     common.check_outputs(args, "plot")
-    recording = reading.load(args, args.file)
-    frames = track(recording, frame=args.frame, hop=args.hop, **common.inference_options(args))
-    convention = "broadside exp(+j)" if isinstance(recording.array, ULA) else "azimuth exp(+j)"
-    table = csv.DictWriter(sys.stdout, _COLUMNS, lineterminator="\n")
-    if not args.json:
-        table.writeheader()
-    kept, good, warned = [], 0, 0
+    options, kept = common.inference_options(args), list["TrackedFrame"]()
+    if is_live := any(name == "-" or name.startswith("tcp://") for name in args.file):
+        pieces, array = _stream(args)
+        frames = track(pieces, array, **options)
+    else:
+        array = (recording := reading.load(args, args.file)).array
+        frames = track(recording, frame=args.frame, hop=args.hop, **options)
+    convention = "broadside exp(+j)" if isinstance(array, ULA) else "azimuth exp(+j)"
+    try:
+        _print(frames, None if args.json else convention, None if args.plot is None else kept)
+    except KeyboardInterrupt:
+        if is_live and kept:  # That is how a stream ends.
+            _plot(args.plot, kept)
+        raise
+    _plot(args.plot, kept)
+
+
+def _stream(args: argparse.Namespace) -> tuple[Iterator[Piece], Array | None]:
+    """Return a stream's frames, and the geometry of the first that can be used."""
+    from bayesdoa._data.frames import Unusable
+    from bayesdoa._io.live import live_frames
+
+    if len(args.file) > 1:
+        raise InputError("A stream holds all the channels. Give it alone.")
+    options, early = reading.options(args), list["Piece"]()
+    pieces = live_frames(
+        args.file[0], options, args.frame, args.hop, lambda text: common.print_warnings([text])
+    )
+    for piece in pieces:
+        early.append(piece)
+        if not isinstance(piece, Unusable):
+            return chain(early, pieces), piece.array
+        if len(early) == 1:
+            common.print_warnings([f"Waiting for a frame that can be used. {piece.data}"])
+    raise InputError("The stream ended with no frame to use. Check what writes to the pipe.")
+
+
+def _print(
+    frames: Iterator[TrackedFrame], convention: str | None, kept: list[TrackedFrame] | None
+) -> None:
+    """Print CSV, or without a convention JSON. Each frame is one write, so Ctrl-C splits none."""
+    from tqdm import tqdm
+
+    if convention is not None:
+        print(",".join(_COLUMNS), flush=True)
+    good = warned = 0
     for frame in frames:
         with tqdm.external_write_mode():
-            if args.json:
+            if convention is None:
                 common.print_json(_record(frame))
             else:
+                table = csv.DictWriter(text := io.StringIO(), _COLUMNS, lineterminator="\n")
                 table.writerows(_rows(frame, convention))
-                sys.stdout.flush()
+                print(text.getvalue(), end="", flush=True)
             if frame.error is not None:
                 common.print_warnings(
                     [*frame.warnings, f"frame {frame.index} is bad: {frame.error}"]
@@ -78,13 +123,19 @@ def run(args: argparse.Namespace) -> None:
                 common.print_warnings(f"frame {frame.index}: {text}" for text in frame.warnings)
         good += frame.fit is not None
         warned += frame.fit is not None and bool(frame.warnings)
-        if args.plot is not None:
+        if kept is not None:
             kept.append(_light(frame))
     if not good:
         raise InputError("No frame could be used. The reasons are above.")
     if warned > 1:
         common.print_warnings([f"{warned - 1} more frame(s) have warnings, given in their rows."])
-    common.save_plot(args.plot, lambda ax: plot_track(kept, ax))
+
+
+def _plot(path: str | None, frames: list[TrackedFrame]) -> None:
+    if path is not None:
+        from bayesdoa._results.track_plot import plot_track
+
+        common.save_plot(path, lambda ax: plot_track(frames, ax))
 
 
 def _light(frame: TrackedFrame) -> TrackedFrame:
@@ -111,7 +162,7 @@ def _record(frame: TrackedFrame) -> dict[str, Any]:
         "converged": False,
     }
     fields = failed if frame.fit is None else frame.fit.to_dict()
-    return _place(frame) | fields | {"warnings": frame.warnings}
+    return _place(frame) | fields | {"warnings": frame.warnings, "tracks": list(frame.tracks)}
 
 
 def _rows(frame: TrackedFrame, convention: str) -> Iterator[dict[str, Any]]:
@@ -129,7 +180,7 @@ def _rows(frame: TrackedFrame, convention: str) -> Iterator[dict[str, Any]]:
         return
     interval, upward = fit.interval(), fit.elevation_interval()
     for source, direction in enumerate(fit.directions):
-        own = {"source": source, "direction_deg": f"{direction:.5f}"}
+        own = {"source": source, "track": frame.tracks[source], "direction_deg": f"{direction:.5f}"}
         if interval is not None:
             own["low95_deg"], own["high95_deg"] = (f"{end:.5f}" for end in interval[source])
         if fit.elevations is not None:

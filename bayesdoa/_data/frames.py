@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ class Piece:
     start: int | None = None  # samples since the start of the file
     time: float | None = None  # seconds since the start of the file
     array: Array | None = None  # its own geometry, where that changes along the recording
+    notes: tuple[str, ...] = ()
 
     def checked(self) -> Any:
         """Return the frame's data, unless it cannot be used."""
@@ -33,7 +34,14 @@ class Piece:
     @property
     def warnings(self) -> list[str]:
         """Those that come of where the frame was cut."""
-        return []
+        return list(self.notes)
+
+
+class Unusable(Piece):
+    """A frame whose ``data`` is only the reason that it has none."""
+
+    def checked(self) -> Any:
+        raise InputError(self.data)
 
 
 class _Cut(Piece):
@@ -47,7 +55,7 @@ class _Cut(Piece):
 
     @property
     def warnings(self) -> list[str]:
-        return [
+        return list(self.notes) + [
             f"This frame spans a gap in the recording, at sample {after.start}."
             for before, after in pairwise(self.data._segments)
             if self._has_gap(before, after)
@@ -100,7 +108,7 @@ def cut_frames(y: Any, length: int | None, hop: int | None, *, whole: bool = Fal
     if length is None:
         raise InputError("Give the length of a frame in snapshots, with frame=.")
     total = np.shape(y)[1]
-    length, hop = _checked(length, hop)
+    length, hop = checked_lengths(length, hop)
     if length > total:
         raise InputError(
             f"A frame of {length} snapshots is longer than the data, whose shape is "
@@ -113,11 +121,12 @@ def cut_frames(y: Any, length: int | None, hop: int | None, *, whole: bool = Fal
 
 def given_frames(frames: Iterable[Any]) -> Framing:
     """Take each item as one frame. A generator is consumed only as the frames are."""
-    pieces: Iterator[Piece] = map(Piece, frames)
+    pieces = (each if isinstance(each, Piece) else Piece(each) for each in frames)
     return Framing(pieces, len(frames) if isinstance(frames, Sized) else None, [])
 
 
-def _checked(length: int, hop: int | None) -> tuple[int, int]:
+def checked_lengths(length: int, hop: int | None) -> tuple[int, int]:
+    """Return a frame's length and its hop, which is the length unless it is given."""
     length = whole_number("The frame length", length, 1)
     return length, length if hop is None else whole_number("The hop", hop, 1)
 
@@ -137,7 +146,7 @@ def _own_frames(y: Recording, hop: int | None) -> Framing:
 
 def _even_frames(y: Recording, length: int, hop: int | None) -> Framing:
     """Cut frames of one length. They start afresh wherever the tuning or the aperture changes."""
-    length, hop = _checked(length, hop)
+    length, hop = checked_lengths(length, hop)
     parts = y._parts or [y]
     spans = [range(part._segments[0].start, part._segments[-1].stop) for part in parts]
     if length > (longest := max(map(len, spans))):

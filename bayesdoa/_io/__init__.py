@@ -39,7 +39,7 @@ _READERS: dict[str, tuple[str, set[str]]] = {
     "sigmf": ("sigmf", set()),
     "kraken": ("kraken", set()),
 }
-_LAYOUT = {name for _, names in _READERS.values() for name in names}
+LAYOUT = {name for _, names in _READERS.values() for name in names}
 
 
 def load(
@@ -115,7 +115,11 @@ def open_recording(path: PathLike | Sequence[PathLike], options: Options) -> Rec
     """Do the work of `load`, with messages that name the command's flags only."""
     if options.frequency_axis is not None:
         return _with_frequencies(path, options)
-    source = _read(_paths(path), options)
+    return recording_of(_read(_paths(path), options), options)
+
+
+def recording_of(source: Source, options: Options) -> Recording:
+    """Pick a source's channels and stretch, and settle their geometry."""
     rate = source.sample_rate or options.sample_rate
     if rate and not math.isclose(rate, options.sample_rate or rate, rel_tol=1e-6):
         raise InputError(
@@ -236,7 +240,7 @@ def _read(paths: list[Path], options: Options) -> Source:
                 "of one format."
             )
     module, takes = _READERS[kind]
-    options.refuse(sorted(_LAYOUT - takes), DESCRIPTIONS[kind])
+    options.refuse(sorted(LAYOUT - takes), DESCRIPTIONS[kind])
     read = getattr(import_module(f"{__name__}.{module}"), f"read_{kind}")
     if kind in ("sigmf", "kraken"):
         return read(paths, options)

@@ -1,5 +1,6 @@
 """Raw little-endian IQ with no header: interleaved channels, or one channel as GNU Radio writes."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -27,17 +28,17 @@ def read_raw(path: Path, options: Options, one_channel: bool) -> Source:
             f"{path} is raw IQ, which does not say how many channels it interleaves. Pass "
             "--sensors, or give one file for each channel."
         )
-    dtype, size, located = np.dtype(_COMPONENTS[kind]), path.stat().st_size, path.absolute()
-    is_real = kind.startswith("r")
-    width = channels * (1 if is_real else 2)
-    stride = width * dtype.itemsize
+    (dtype, width, decode), size, located = (
+        decoder(kind, channels),
+        path.stat().st_size,
+        path.absolute(),
+    )
+    is_real, stride = width == channels, width * dtype.itemsize
     if not is_real:
         check_sample_type(str(path), located, 0, size, dtype, "Name the right type with --raw.")
 
     def read(start: int, stop: int) -> Block:
-        values = read_runs(located, dtype, [start * stride], width * (stop - start))
-        rows = values.reshape(-1, width)
-        return (decode_real(rows) if is_real else decode_iq(rows, RTL_ZERO)).T
+        return decode(read_runs(located, dtype, [start * stride], width * (stop - start)))
 
     length, extra = divmod(size, stride)
     ragged_end = (
@@ -49,6 +50,14 @@ def read_raw(path: Path, options: Options, one_channel: bool) -> Source:
     )
 
 
+def decoder(kind: str, channels: int) -> tuple[np.dtype[Any], int, Callable[[Any], Block]]:
+    """Return a type's numbers, how many make a snapshot, and what makes a block of them."""
+    dtype, width = np.dtype(_COMPONENTS[kind]), 2 * channels
+    if kind.startswith("r"):
+        return dtype, channels, lambda values: decode_real(values.reshape(-1, channels)).T
+    return dtype, width, lambda values: decode_iq(values.reshape(-1, width), RTL_ZERO).T
+
+
 def check_sample_type(
     name: str, path: Path | Scratch, offset: int, size: int, dtype: np.dtype[Any], fix: str
 ) -> None:
@@ -56,7 +65,12 @@ def check_sample_type(
     count = min(size, _PROBE_BYTES) // 16 * 16
     # Receivers settle at the start of a capture, so look in the middle.
     middle = offset + (size - count) // 32 * 16
-    probe = read_runs(path, np.dtype("u1"), [middle], count)[0]
+    check_bytes(name, read_runs(path, np.dtype("u1"), [middle], count).tobytes(), dtype, fix)
+
+
+def check_bytes(name: str, content: bytes, dtype: np.dtype[Any], fix: str) -> None:
+    """Do that for bytes in hand."""
+    probe = np.frombuffer(content, "u1", min(len(content), _PROBE_BYTES) // 16 * 16)
     if np.count_nonzero(probe) < 512 or dtype.byteorder == ">":
         return
     if other := _other_type(probe, dtype):

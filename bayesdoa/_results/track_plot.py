@@ -10,7 +10,7 @@ from bayesdoa._arrays.angles import is_whole_turn
 from bayesdoa._results.fit import Fit
 from bayesdoa._results.plots import PALETTE, angle_label, axes_or_new, legend_above, new_figure
 
-_RANK_COLOURS = (PALETTE[0], *PALETTE[2:])
+_TRACK_COLOURS = (PALETTE[0], *PALETTE[2:])
 
 
 class PlottedFrame(Protocol):
@@ -27,7 +27,7 @@ class PlottedFrame(Protocol):
 
 
 def plot_track(frames: Iterable[PlottedFrame], ax: Axes | None = None) -> Axes:
-    """Draw bearing against time, with 95% intervals, and mark the frames that failed.
+    """Draw bearing against time, with 95% intervals and a colour for each track. Mark bad frames.
 
     Intervals are often narrower than a dot. So without ``ax``, a second panel shows their widths.
     """
@@ -41,10 +41,12 @@ def plot_track(frames: Iterable[PlottedFrame], ax: Axes | None = None) -> Axes:
         last = frame.fit
         directions, interval = frame.fit.directions, frame.fit.interval()
         ends = np.column_stack([directions] * 2) if interval is None else interval
-        rows += [(when, rank, angle, *ends[rank]) for rank, angle in enumerate(directions)]
-    when, rank, angle, low, high = np.reshape(rows, (-1, 5)).T
-    # Frames are estimated apart, so a colour is a rank within its frame and not an identity.
-    colours = np.take(_RANK_COLOURS, rank.astype(int), mode="wrap")
+        tracks = getattr(frame, "tracks", None) or range(len(directions))
+        rows += [
+            (when, n, angle, *end) for n, angle, end in zip(tracks, directions, ends, strict=True)
+        ]
+    when, track, angle, low, high = np.reshape(rows, (-1, 5)).T
+    colours = np.take(_TRACK_COLOURS, track.astype(int), mode="wrap")
     reach, label = (high - low) / 2, "time (s)" if timed else "frame"
 
     if ax is None and reach.any():
@@ -57,7 +59,7 @@ def plot_track(frames: Iterable[PlottedFrame], ax: Axes | None = None) -> Axes:
     else:
         ax = axes_or_new(ax)
         ax.set_xlabel(label)
-    for index, colour in enumerate(_RANK_COLOURS[: int(rank.max(initial=0)) + 1]):
+    for index, colour in enumerate(_TRACK_COLOURS[: int(track.max(initial=0)) + 1]):
         own = colours == colour
         ax.plot(when[own], angle[own], ".", color=colour, ms=3, label="" if index else "estimate")
     if reach.any():

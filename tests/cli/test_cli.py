@@ -92,3 +92,11 @@ def test_dfsmc_on_recordings_by_others(command, third_party):
     for name, truth in [("sources_0_5.out", [0, 5]), ("sources_m30_45.out", [-30, 45])]:
         out = command("estimate", third_party / "dipole9" / name, "--spacing", 0.287, *options)[1]
         assert json.loads(out)["directions_deg"] == pytest.approx(truth, abs=3.5)
+
+
+@pytest.mark.parametrize("name", _COMMANDS)
+def test_help_starts_with_an_example_that_parses(name, command, monkeypatch):
+    label, program, *words = command(name, "--help")[1].splitlines()[0].split()
+    monkeypatch.setattr(f"bayesdoa._cli.{name}.run", lambda args: print("parsed"))
+    assert (label, program, words[0]) == ("example:", "bayesdoa", name)
+    assert command(*words) == (0, "parsed\n", "")

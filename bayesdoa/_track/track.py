@@ -22,6 +22,7 @@ from bayesdoa._estimate.posing import (
     shows,
 )
 from bayesdoa._results.fit import Fit
+from bayesdoa._track.identity import Tracker
 from bayesdoa._util.errors import InputError
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ class TrackedFrame:
     fit: Fit | None
     error: str | None
     warnings: list[str]  # the fit's, and on the first frame those about the whole recording
+    tracks: tuple[int, ...] = ()  # for each of the fit's sources, a number that follows it
 
 
 def track(
@@ -105,13 +107,21 @@ def _follow(
     framing: Framing, array: Array, options: dict[str, Any], progress: bool
 ) -> Iterator[TrackedFrame]:
     frames = tqdm(framing.frames, total=framing.total, unit="frame", disable=not progress)
+    tracker = Tracker()
     for index, frame in enumerate(frames):
-        fit, error, warnings = None, None, [] if index else list(framing.warnings)
+        fit, error, warnings = None, None, ([] if index else framing.warnings) + frame.warnings
         try:
             fit = estimate(frame.checked(), frame.array or array, progress=False, **options)
-            warnings = list(dict.fromkeys(warnings + frame.warnings + fit.warnings))
+            warnings = list(dict.fromkeys(warnings + fit.warnings))
         except (InputError, np.linalg.LinAlgError) as cause:
             error = str(cause)
+        when = next(each for each in (frame.time, frame.start, index) if each is not None)
         yield TrackedFrame(
-            index=index, start=frame.start, time=frame.time, fit=fit, error=error, warnings=warnings
+            index=index,
+            start=frame.start,
+            time=frame.time,
+            fit=fit,
+            error=error,
+            warnings=warnings,
+            tracks=tracker.follow(when, fit),
         )

@@ -1,0 +1,1 @@
+"""Directions frame by frame, and the tracks that join them."""
