@@ -91,9 +91,9 @@ def whiten(
     weight = np.sqrt(calibration.noise.mean() / calibration.noise)[:, None]
     covariance = weight * data.covariance * weight.T
     power = covariance.diagonal().real.mean()
-    samples = None if data.samples is None else weight * data.samples
+    samples, head = (None if y is None else weight * y for y in (data.samples, data.head))
     whitened = replace(
-        data, covariance=covariance / power, scale=data.scale * power, samples=samples
+        data, covariance=covariance / power, scale=data.scale * power, samples=samples, head=head
     )
     return whitened, weight * calibration._response()
 

@@ -152,9 +152,7 @@ def _unexplained(problem: Problem, fit: Fit) -> list[str]:
     if not empty:
         if data.head is None or data.head.shape[1] < _LONG or not fit.directions.size:
             return []
-        # The responses are those of these very samples, whatever was done to the covariance.
-        strongest = np.linalg.eigh(data.head @ data.head.conj().T)[1][:, -len(fit.directions) :]
-        return tone_warning(data.head, strongest)
+        return tone_warning(data.head, data.eigen.vectors[:, : len(fit.directions)])
     if fit.misfit is None and fit.method != "dfsmc" and data.eigen.faint_rank:
         ratio = 10 * math.log10(data.eigen.values[0] / data.eigen.mean_noise(1))
         return [
