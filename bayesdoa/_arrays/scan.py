@@ -112,7 +112,7 @@ def summits(
     elevation: Sector | None,
 ) -> tuple[Floats, Floats]:
     """Climb from the peaks of a scan to the function's true tops. Return them and their heights."""
-    offsets = np.linspace(-1, 1, 11)
+    offsets: Floats = np.linspace(-1, 1, 11)
     reaches = step / 5.0 ** np.arange(6)
     if elevation is not None:  # A ridge need not run along the axes, so these close in slowly.
         offsets = np.stack(np.meshgrid(*[np.linspace(-1, 1, 5)] * 2), axis=-1).reshape(-1, 2)

@@ -45,12 +45,13 @@ def tone_warning(head: Complexes, explained: Complexes) -> list[str]:
         return []
     y = head / np.abs(head).max()
     y = y - y.mean(axis=1, keepdims=True)
+    least = 1e-6 * np.mean(np.abs(y) ** 2)  # A line this far under the rest may be rounding.
     y -= explained @ (explained.conj().T @ y)
     for size in (min(length, 2**14), 256)[: 1 + (length >= 2048)]:
         pieces = y[:, : length // size * size].reshape(n, -1, size)
         power = (np.abs(fft(pieces * np.hanning(size))) ** 2).mean(axis=(0, 1))
         around = np.median(sliding_window_view(np.pad(power, 16, "wrap"), 33), axis=1)
-        ratio = power / np.maximum(around, 1e-12 * power.max() + 1e-20)
+        ratio = power / np.maximum(around, least * size + 1e-20)
         # One channel may carry most of the noise, so no more than its own averaging is counted on.
         if ratio.max() > 1.5 * gammainccinv(pieces.shape[1], 1e-4 / size) / pieces.shape[1]:
             found = (

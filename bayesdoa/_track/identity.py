@@ -37,9 +37,12 @@ class _Track:
     def expected(self, time: float, beam: float) -> tuple[Floats, float]:
         """Return where the source should be, and the standard deviation of that."""
         times, angles = np.array(self.times) - np.mean(self.times), np.array(self.angles)
-        if len(times) < 3 or not times.any():
-            return angles[-1], _FIRST_STEP * beam
+        unsure = _FIRST_STEP * beam * (1 + self.missed) ** 0.5
+        if not times.any():
+            return angles[-1], unsure
         ahead, rate = time - np.mean(self.times), times @ angles / (times @ times)
+        if len(times) == 2:
+            return angles.mean(axis=0) + rate * ahead, unsure
         scatter = np.sum((angles - angles.mean(axis=0) - np.outer(times, rate)) ** 2)
         variance = scatter / (len(times) - 2) * (1 + 1 / len(times) + ahead**2 / (times @ times))
         slack = _SLACK * beam * (1 + self.missed / _MEMORY)

@@ -97,7 +97,7 @@ def test_spare_axes_do_not_hide_the_rows(shape, axis, tmp_path):
 
 def test_real_samples_are_offered_only_what_could_fit(tmp_path):
     np.save(tmp_path / "a.npy", Y.real)
-    with pytest.raises(bd.InputError, match=r"hilbert.*--iq pairs") as refusal:
+    with pytest.raises(bd.InputError, match=r"--sample-rate.*--iq pairs") as refusal:
         bd.load(tmp_path / "a.npy")
     assert "row-pairs" not in str(refusal.value)  # Five rows cannot be pairs.
 

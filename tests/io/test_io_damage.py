@@ -44,7 +44,7 @@ def reads_or_refuses(path, **options):
         for frame in cut_frames(recording, max(2, recording.snapshots // 2), None).frames:
             assert frame.time is None or np.isfinite(frame.time)
             with contextlib.suppress(bd.InputError):
-                frame.read()
+                frame.checked()._observed()
         assert np.isfinite(recording.samples()).all()
 
 

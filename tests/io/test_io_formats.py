@@ -211,9 +211,9 @@ def test_kraken_frames_that_are_not_data_are_left_out(tmp_path):
         assert cause in " ".join(warnings)
     own = list(cut_frames(recording, None, None).frames)
     assert [frame.time for frame in own] == [0, 0.1, 0.2, 0.3, 0.4, 0.5]
-    assert own[2].read()[1] == []
+    assert own[2].checked()._observed()[1] + own[2].warnings == []
     with pytest.raises(bd.InputError, match="synchronised"):
-        own[3].read()
+        own[3].checked()
     with pytest.raises(bd.InputError, match="no samples to use: a calibration frame"):
         bd.load(paths[0])
 
@@ -230,9 +230,9 @@ def test_a_damaged_kraken_frame_fails_alone(damage, joined, tmp_path):
     for length in (None, 100):
         first, bad, *rest = cut_frames(recording, length, None).frames
         for frame, part in zip([first, *rest], [parts[0], *parts[2:]], strict=True):
-            np.testing.assert_allclose(frame.read()[0], part, atol=1e-7)
+            np.testing.assert_allclose(frame.checked().samples(), part, atol=1e-7)
         with pytest.raises(bd.InputError, match=r"truncated|sync word"):
-            bad.read()
+            bad.checked().samples()
     with pytest.raises(bd.InputError, match=r"truncated|sync word"):
         recording.covariance()
 

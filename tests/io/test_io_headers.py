@@ -105,7 +105,7 @@ def test_what_was_moved_guessed_or_left_out_is_said():
         ("mag0,mag1,mag2,mag3", {}, "one part of each sample"),
         ("mag0,phase0,mag1,phase1", {}, "negative magnitude"),
         ("mag0,phase0,mag1,phase1", {"iq": "pairs"}, "magnitudes and phases"),
-        ("ch0,ch1,ch2,ch3", {}, "real samples for each channel.*hilbert"),
+        ("ch0,ch1,ch2,ch3", {}, "real samples for each channel.*--sample-rate"),
     ],
 )
 def test_no_advice_contradicts_the_header(names, options, cause):

@@ -122,14 +122,19 @@ def heimdall(*connections):
         yield f"tcp://127.0.0.1:{server.getsockname()[1]}", heard
 
 
+# A job in the background inherits a Ctrl-C that is ignored.
+INTERRUPTIBLE = """import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("bayesdoa", run_name="__main__")"""
+
+
 def until_interrupted(url, lines, *words):
-    words = map(str, ("-m", "bayesdoa", "track", url, *OPTIONS, *words))
+    words = map(str, ("-c", INTERRUPTIBLE, "track", url, *OPTIONS, *words))
     with subprocess.Popen(
         [sys.executable, *words],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         (watchdog := threading.Timer(50, process.kill)).start()
         out = "".join(process.stdout.readline() for _ in range(lines))
