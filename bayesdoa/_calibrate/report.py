@@ -16,10 +16,10 @@ from bayesdoa._results.calibration import Surveyed, phase_departures
 
 
 def surveyed_rows(
-    frames: list[Frame], fitted: Fitted, problem: Problem, weight: Floats
+    frames: list[Frame], fitted: Fitted, problem: Problem, weight: Floats, gains: Complexes
 ) -> Surveyed:
     """Return each sighting's direction, and its error with and without the calibration."""
-    response, seen, posterior = fitted
+    _, seen, posterior = fitted
     angles, known = posterior.state.angles, seen.known[:, 0]
     if not known.all():
         angles = np.where(
@@ -36,7 +36,7 @@ def surveyed_rows(
     # A known direction is predicted by the others. An unknown one has only its posterior spread.
     squares = np.where(known[:, None], posterior.shifts**2 * seen.known, posterior.spreads)
     sign = np.where(known & (angles.ndim == 1), np.sign(posterior.shifts[:, 0]), 1)
-    ideal = response.matrices(posterior.state.point)[0] * steering_at(problem.array, angles)[0].T
+    ideal = gains * steering_at(problem.array, angles)[0].T
     departures = phase_departures(seen.leading.T, ideal.T).T
     return Surveyed(
         [frames[index].name for index in seen.frames],

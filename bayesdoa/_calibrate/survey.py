@@ -89,7 +89,7 @@ def survey(
     if learns_gains:
         gains *= np.exp(-1j * np.angle(gains[0])) / np.sqrt(np.mean(np.abs(gains) ** 2))
     table = anchors(problem.array, problem.sector, problem.sky)
-    rows = surveyed_rows(frames, fitted, problem, weight)
+    rows = surveyed_rows(frames, fitted, problem, weight, gains)
     calibration = replace(
         base,
         gains=gains,

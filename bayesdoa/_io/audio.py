@@ -43,6 +43,17 @@ def read_audio(path: Path, options: Options, one_channel: bool) -> Source:
     options = replace(
         options, sample_rate=float(info.samplerate), sensor_axis=None if one_channel else 1
     )
-    return replace(
-        from_table(str(path), table, options, one_channel), sample_rate=options.sample_rate
-    )
+    source = from_table(str(path), table, options, one_channel)
+    warnings = [*source.warnings, *_truncation_warnings(path)]
+    return replace(source, sample_rate=options.sample_rate, warnings=warnings)
+
+
+def _truncation_warnings(path: Path) -> list[str]:
+    """libsndfile reads what is there of a WAV file, and does not say that it was cut short."""
+    with path.open("rb") as file:
+        head = file.read(8)
+    claimed, size = int.from_bytes(head[4:], "little") + 8, path.stat().st_size
+    # A program that streams a file cannot know its length, and states a huge one.
+    if head[:4] != b"RIFF" or not size + 1 < claimed < 2**31 - 2**16:
+        return []
+    return [f"{path} is truncated: it has {size} of its {claimed} bytes. What is there was used."]
