@@ -44,6 +44,17 @@ def short_time(
         yield fft(cut * window.astype(cut.real.dtype))[..., bins].transpose(2, 0, 1)
 
 
+def add_products(sums: NDArray[np.complex128], values: Block, start: int, times: int) -> None:
+    """Add y yᴴ to ``sums``, which is bins × equal blocks of time × sensors × sensors.
+
+    ``values`` is a stretch from `short_time`. It begins at ``start``, of ``times`` in all.
+    """
+    places = (start + np.arange(values.shape[2])) * sums.shape[1] // times
+    for place in np.unique(places):
+        own = values[..., places == place]
+        sums[:, place] += own @ own.conj().mT
+
+
 def band_stream(stream: Stream, low: float, high: float) -> Stream:
     """Return the part between two frequencies, in cycles a sample, at one sample for each cycle.
 

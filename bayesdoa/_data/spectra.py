@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._data.fourier import short_time
+from bayesdoa._data.fourier import add_products, short_time
 from bayesdoa._data.moments import Complexes, Floats, Stream
 from bayesdoa._data.source import Block
 from bayesdoa._util.errors import InputError
@@ -143,10 +143,7 @@ def reduce(
             values *= np.sqrt(weights / (power + 1e-300))[:, None]
         if grams is None:
             grams = np.zeros((len(values), blocks, *[values.shape[1]] * 2), complex)
-        places = (start + np.arange(values.shape[2])) * blocks // transform.times
-        for block in np.unique(places):
-            own = values[..., places == block]
-            grams[:, block] += own @ own.conj().mT
+        add_products(grams, values, start, transform.times)
         sums, start = sums + np.array([weights, weights**2]).sum(axis=2), start + values.shape[2]
     power = np.einsum("fbnn->f", grams).real / grams.shape[2]
     if not (live := power > 0).any():

@@ -124,11 +124,7 @@ def select(y: Any, array: Array, band: Any, lazily: bool = False) -> Selection:
 def checked_band(band: Any, held: Band, array: Array, centre: float = 0.0) -> Band:
     """Check a band against what the data holds. The default is what the array can use."""
     if band is None:
-        if not isinstance(array, InMetres):
-            raise InputError(
-                "Wideband data needs the geometry in metres. Use bd.Array.in_metres, "
-                "--positions-metres or --spacing-metres; or choose one narrow --band."
-            )
+        array = _in_metres(array)
         if centre:
             return held
         # From an array a tenth of a wavelength across, to a wavelength between neighbours.
@@ -177,12 +173,20 @@ def _of_spectra(spectra: Spectra, array: Array, band: Any) -> Selection:
     band = float(frequencies[0]), float(frequencies[-1])
     if band[0] == band[1]:
         return Selection(np.hstack(list(values)), _at(array, band[0]), band)
-    if not isinstance(array, InMetres):
-        checked_band(None, band, array)
+    array = _in_metres(array)
     transform = Transform(lambda: iter([values]), frequencies, values.shape[2])
     has_onsets = is_sound(array) and values.shape[2] > 1 and np.diff(frequencies).all()
     at = _at(array, band[1])
     return Selection(transform, at, band, False, _words(array, band), [], bool(has_onsets))
+
+
+def _in_metres(array: Array) -> InMetres:
+    if not isinstance(array, InMetres):
+        raise InputError(
+            "Wideband data needs the geometry in metres. Use bd.Array.in_metres, "
+            "--positions-metres or --spacing-metres; or choose one narrow --band."
+        )
+    return array
 
 
 def _is_wide(array: Array, width: float) -> bool:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv
 
-from bayesdoa._data.fourier import short_time
+from bayesdoa._data.fourier import add_products, short_time
 from bayesdoa._data.moments import Complexes, Floats, Stream
 from bayesdoa._util.errors import InputError
 
@@ -73,10 +73,7 @@ def cells_of(stream: Stream, is_real: bool) -> Cells:
     sums, start = np.zeros((len(bins), times, sensors, sensors), complex), 0
     centred = Stream(lambda: (block - mean for block in stream.blocks()), sensors, stream.length)
     for values in short_time(centred, blackmanharris(size, sym=False), hop, bins):
-        places = (start + np.arange(values.shape[2])) * times // count
-        for place in np.unique(places):
-            own = values[..., places == place]
-            sums[:, place] += own @ own.conj().mT
+        add_products(sums, values, start, count)
         start += values.shape[2]
     edges = np.arange(times + 1) * count / times * hop + (size - hop) / 2
     edges[[0, -1]] = 0, stream.length
