@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bayesdoa._data.recording import Recording as Recording
     from bayesdoa._data.spectra import Spectra as Spectra
     from bayesdoa._estimate.estimate import estimate as estimate
+    from bayesdoa._estimate.estimate import estimate_many as estimate_many
     from bayesdoa._inference.dfsmc.guide import dfsmc_guide as dfsmc_guide
     from bayesdoa._inference.dfsmc.method import DFSMC as DFSMC
     from bayesdoa._inference.refined.method import Refined as Refined
@@ -70,7 +71,7 @@ _HOMES = {
     "_data.recording": ["Recording"],
     "_data.spectra": ["Spectra"],
     "_scan.scan": ["scan"],
-    "_estimate.estimate": ["estimate"],
+    "_estimate.estimate": ["estimate", "estimate_many"],
     "_inference.dfsmc.guide": ["dfsmc_guide"],
     "_inference.dfsmc.method": ["DFSMC"],
     "_inference.refined.method": ["Refined"],

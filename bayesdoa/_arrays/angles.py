@@ -124,5 +124,8 @@ def moved(angles: Any, step: Any) -> Any:
 def namespace(values: Any) -> Any:
     """Return `jax.numpy` for a JAX array or a list that holds one, and otherwise NumPy."""
     if isinstance(values, list | tuple):
-        return next((xp for xp in map(namespace, values) if xp is not np), np)
+        for each in values:
+            if type(each) is not np.ndarray and (xp := namespace(each)) is not np:
+                return xp
+        return np
     return values.__array_namespace__() if type(values).__module__.startswith("jax") else np

@@ -165,8 +165,9 @@ def steering_across(array: Array, angles: Any, scales: Any) -> tuple[Any, Any]:
 
 def separations(array: Array, first: Floats, second: Floats) -> NDArray[np.float64]:
     """Return how many beamwidths lie between each of some angles and each of some others."""
-    one, other = (array._shape.manifold.in_beams(angles) for angles in (first, second))
-    return np.linalg.norm(one[:, None] - other, axis=-1)
+    points = array._shape.manifold.in_beams(np.concatenate([first, second]))
+    steps = points[: len(first), None] - points[len(first) :]
+    return np.sqrt(np.vecdot(steps, steps))
 
 
 def checked_angles(directions: ArrayLike, elevations: ArrayLike | None) -> Any:
@@ -187,7 +188,25 @@ def checked_angles(directions: ArrayLike, elevations: ArrayLike | None) -> Any:
 def paired(array: Array, angles: Floats, like: Floats) -> NDArray[np.intp]:
     """Return the order that pairs some angles off with as many others."""
     if angles.ndim == 1:
-        return np.argsort(angles)[np.argsort(np.argsort(like))]
+        return angles.argsort()[like.argsort().argsort()]
     from scipy.optimize import linear_sum_assignment
 
     return linear_sum_assignment(separations(array, like, angles) ** 2)[1]
+
+
+def pairing_gaps(array: Array, first: Floats, second: Floats) -> NDArray[np.float64]:
+    """Pair off sets of directions, which lie along a first axis, and return each one's widest gap.
+
+    ``second`` has a set for each of ``first``, or one for all. The gaps are in beamwidths.
+    """
+    if not first.size:
+        return np.zeros(len(first))
+    if first.ndim == 2:
+        both = np.sort(np.concatenate([first, second]), axis=1)
+    else:
+        pairs = zip(first, np.broadcast_to(second, first.shape), strict=True)
+        both = np.array([*(own[paired(array, own, like)] for own, like in pairs), *second])
+    points = array._shape.manifold.in_beams(both.reshape(-1, *both.shape[2:]))
+    points = points.reshape(*both.shape[:2], -1)
+    steps = points[: len(first)] - points[len(first) :]
+    return np.sqrt(np.vecdot(steps, steps).max(axis=1))

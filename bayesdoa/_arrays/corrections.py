@@ -103,5 +103,5 @@ class Uncertainty(NamedTuple):
 
 
 def error_factors(roots: Any, errors: Any) -> Any:
-    """Return 1 + e as sensors × sources, for `Uncertainty.at`'s roots and each source's z."""
-    return 1 + (roots * errors[:, None]).sum(axis=-1).T
+    """Return 1 + e as sources × sensors, for `Uncertainty.at`'s roots and each source's z."""
+    return 1 + (roots * errors[..., None, :]).sum(axis=-1)

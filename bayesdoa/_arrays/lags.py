@@ -73,9 +73,10 @@ def lags_of(array: Array) -> Lags:
 def toeplitz(array: Array, terms: Any) -> Any:
     """Return the matrix with ones on its diagonal and these terms by lag, and zeros past them."""
     xp, lags = terms.__array_namespace__(), lags_of(array)
-    padding = xp.zeros(lags.count - terms.shape[0])
+    padding = xp.zeros((*terms.shape[:-1], lags.count - terms.shape[-1]))
+    ones = xp.ones((*terms.shape[:-1], 1))
     # The matrix is symmetric, not Hermitian: no conjugate here.
-    return xp.concatenate([xp.ones(1), terms, padding])[lags.index]
+    return xp.concatenate([ones, terms, padding], axis=-1)[..., lags.index]
 
 
 def toeplitz_changes(array: Array, vectors: Any, lags: int) -> Any:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float
 
-from bayesdoa._arrays.angles import directions_frame, frame, namespace
+from bayesdoa._arrays.angles import frame, namespace
 
 
 class PlaneWaves(NamedTuple):
@@ -24,10 +24,14 @@ class PlaneWaves(NamedTuple):
     def at(self, angles: Any) -> tuple[Any, Any]:
         """Return the steering vectors, and their slopes by azimuth or along both arcs."""
         xp = namespace([angles, self.places])
-        towards, across, upward = directions_frame(angles, self.elevation)
-        vectors = xp.exp(1j * (self.places @ towards.T))
         if angles.ndim == 1:
-            return vectors, 1j * xp.cos(self.elevation) * (self.places @ across.T) * vectors
+            # With w = x − j y, p·u is cos(el) Re(w exp(j az)) + z sin(el).
+            x, y, z = self.places.T[..., None]
+            level = xp.cos(self.elevation) * (x - 1j * y) * xp.exp(1j * angles)
+            vectors = xp.exp(1j * (level.real + xp.sin(self.elevation) * z))
+            return vectors, -1j * level.imag * vectors
+        towards, across, upward = frame(*angles.T)
+        vectors = xp.exp(1j * (self.places @ towards.T))
         rates = xp.stack([self.places @ across.T, self.places @ upward.T], axis=-1)
         return vectors, 1j * rates * vectors[..., None]
 

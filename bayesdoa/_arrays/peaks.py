@@ -6,12 +6,15 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 
-def energy(columns: NDArray[np.complexfloating]) -> Floats:
-    """Return the squared norm of each column."""
-    return (columns.real**2 + columns.imag**2).sum(axis=0)
+def energy(columns: NDArray[np.complexfloating], axis: int = 0) -> Floats:
+    """Return the squared norm of each column, or of each vector along another axis."""
+    return (columns.real**2 + columns.imag**2).sum(axis=axis)
 
 
 def is_peak(values: Floats) -> NDArray[np.bool_]:
-    """Mark the local maxima. An end can be one, and a plateau has one, at its last point."""
-    padded = np.concatenate([[-np.inf], values, [-np.inf]])
-    return (values >= padded[:-2]) & (values > padded[2:])
+    """Mark the maxima along the last axis. An end can be one, and a plateau's last point is one."""
+    rises = values[..., 1:] >= values[..., :-1]
+    peaks = values > -np.inf
+    peaks[..., 1:] &= rises
+    peaks[..., :-1] &= values[..., :-1] > values[..., 1:]
+    return peaks

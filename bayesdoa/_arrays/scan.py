@@ -32,11 +32,12 @@ class Scan:
         return steering_at(self.array, self.angles)[0]
 
     def is_peak(self, values: Floats) -> NDArray[np.bool_]:
-        """Mark the local maxima."""
+        """Mark the local maxima, along the last axis."""
         if self.neighbours is None:
             return is_peak(values)
-        others, later = values[self.neighbours], self.neighbours > np.arange(len(values))[:, None]
-        return np.all(np.where(later, values[:, None] > others, values[:, None] >= others), axis=1)
+        own, others = values[..., None], values[..., self.neighbours]
+        later = self.neighbours > np.arange(len(self.angles))[:, None]
+        return np.asarray(np.where(later, own > others, own >= others).all(axis=-1))
 
     def peaks(self, values: Floats, count: int) -> Floats:
         """Return the angles of the highest local maxima, or of all if there are fewer."""
@@ -143,9 +144,11 @@ def lookalikes(
 
     shares = share(points.steering)
     peaks = points.angles[points.is_peak(shares) & (shares > least - 0.15)]
+    if not len(peaks := peaks[is_other(peaks)][:16]):
+        return peaks
     found, tops = summits(
         lambda at: share(steering_at(array, at)[0]),
-        peaks[is_other(peaks)][:16],
+        peaks,
         points.step,
         sector,
         elevation,

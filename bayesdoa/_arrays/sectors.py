@@ -87,8 +87,7 @@ def check_elevation(array: Array, given: Any) -> Sector | None:
     """
     is_table = isinstance(array, Measured)
     if given is None:
-        has_height = not (is_table or is_flat(array.positions) or dimensions(array.positions) < 2)
-        return (-90.0, 90.0) if has_height else None
+        return (-90.0, 90.0) if not is_table and _has_height(array) else None
     if is_table:
         raise InputError("A measured array's table has azimuths alone. Leave the elevation out.")
     if np.shape(given) not in ((), (1,), (2,)):
@@ -112,6 +111,11 @@ def check_elevation(array: Array, given: Any) -> Sector | None:
             "side, such as (0, 90)."
         )
     return low, high
+
+
+@lru_cache(maxsize=16)
+def _has_height(array: Array) -> bool:
+    return not is_flat(array.positions) and dimensions(array.positions) > 1
 
 
 def estimated(elevation: Sector | None) -> Sector | None:

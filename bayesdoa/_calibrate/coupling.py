@@ -38,10 +38,7 @@ def learn_coupling(
     response = problems[0].response
     assert response is not None
     frames, found = _search_frames(problems, priors, progress)
-    rivals, log_odds = (
-        frames[0].rivals.plain + frames[0].rivals.equalised,
-        frames[0].rivals.log_odds,
-    )
+    rivals, log_odds = frames[0].rivals.every, frames[0].rivals.log_odds
 
     def fit(rival: Rival, latent: Floats) -> JointFit:
         return fit_jointly(frames, [candidate.angles for candidate in found], rival, latent)
@@ -54,7 +51,7 @@ def learn_coupling(
     learnt = response @ best.matrix(best.terms(joint.latent)).matrix
     informed = [replace(problem, response=learnt) for problem in problems]
     frames, found = _search_frames(informed, Priors(coupling="none"), progress)
-    frames = [_with_response(frame, response) for frame in frames]
+    frames = [replace(each, problem=replace(each.problem, response=response)) for each in frames]
     joint = fit(best, joint.latent)
 
     gains, (equaliser, matrix) = base.gains, best.matrix(best.terms(joint.latent))
@@ -95,15 +92,6 @@ def _search_frames(
             "To measure gains from one source, give its --angle."
         )
     return frames, found
-
-
-def _with_response(frame: Search, response: Complexes) -> Search:
-    arguments = frame.signal.arguments._replace(response=response)
-    problem, signal = (
-        replace(frame.problem, response=response),
-        replace(frame.signal, arguments=arguments),
-    )
-    return replace(frame, problem=problem, signal=signal)
 
 
 def _first_guess(rival: Rival, found: list[Candidate]) -> Floats:

@@ -5,20 +5,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._arrays.angles import is_whole_turn
 from bayesdoa._inference.refined import subspace
-from bayesdoa._inference.refined.climb import Search, slots
-from bayesdoa._inference.refined.gaussian import Rival
+from bayesdoa._inference.refined.climb import Search
+from bayesdoa._inference.refined.gaussian import Rival, stacked
+from bayesdoa._inference.refined.race import take
+from bayesdoa._inference.refined.signal import stacked_data
 
 Floats = NDArray[np.float64]
 
 _ITERATIONS = 60
-
-_linearise = jax.jit(subspace.linearise_at, static_argnums=2)
 
 
 class JointFit(NamedTuple):
@@ -100,16 +99,16 @@ def _expand(
     frames: Sequence[Search], angles: Sequence[Floats], rival: Rival, latent: Floats
 ) -> tuple[Floats, list[tuple[Floats, Floats]]]:
     """Return each frame's residual, and its descent and curvature in (directions, z)."""
-    residuals, blocks = [], []
-    for frame, own in zip(frames, angles, strict=True):
-        used = np.arange(slots(frame.problem.array, len(own))) < len(own)
-        padded = np.pad(own, (0, len(used) - len(own)))
-        linear = _linearise(
-            frame.signal.arguments, rival.prior, rival.form.inverse, padded, latent, 1.0 * used
+    residuals, blocks = np.empty(len(frames)), dict[int, tuple[Floats, Floats]]()
+    for count in {len(own) for own in angles}:
+        alike = [index for index, own in enumerate(angles) if len(own) == count]
+        linear = subspace.linearise(
+            frames[0].problem,
+            stacked_data([frames[index].signal for index in alike]),
+            take(stacked((rival,)), np.zeros(len(alike), int)),
+            np.array([angles[index] for index in alike]),
+            np.tile(latent, (len(alike), 1)),
         )
-        keep = np.concatenate([used, np.ones(len(latent), bool)])
-        residuals.append(float(linear.residual))
-        blocks.append(
-            (np.asarray(linear.descent)[keep], np.asarray(linear.curvature)[keep][:, keep])
-        )
-    return np.array(residuals), blocks
+        residuals[alike] = linear.residual
+        blocks |= zip(alike, zip(linear.descent, linear.curvature, strict=True), strict=True)
+    return residuals, [blocks[index] for index in range(len(frames))]

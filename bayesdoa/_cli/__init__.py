@@ -5,6 +5,8 @@ numerical code inside ``run``, so that ``--help`` answers at once.
 """
 
 import argparse
+import atexit
+import gc
 import re
 import sys
 from collections.abc import Sequence
@@ -57,6 +59,8 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 for bad input."""
+    if argv is None:  # The process is ours, and need not sift JAX's objects one by one as it ends.
+        atexit.register(gc.freeze)
     argv = sys.argv[1:] if argv is None else list(argv)
     parser = _Parser(
         prog="bayesdoa",

@@ -1,6 +1,7 @@
 """How the command behaves as a process: its streams, its signals and its cache."""
 
 import codecs
+import gc
 import io
 import logging
 import os
@@ -32,6 +33,9 @@ def orderly() -> Iterator[None]:
     # A cache that a full disk refuses, or has cut short, costs only time.
     logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
     with ExitStack() as stack:
+        # Importing JAX makes many objects and little garbage, so searching for some is a waste.
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(50_000)
         stack.enter_context(warnings.catch_warnings())
         for message in _CACHE_FAULTS:
             warnings.filterwarnings("ignore", message)

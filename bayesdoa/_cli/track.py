@@ -142,9 +142,7 @@ def _light(frame: TrackedFrame) -> TrackedFrame:
     """Drop what the plot does not need, so that a long capture stays small."""
     if frame.fit is None:
         return frame
-    fit = replace(
-        frame.fit, spectrum=None, coupling=None, history=None, _posterior=None, _beam=None
-    )
+    fit = replace(frame.fit, spectrum=None, coupling=None, history=None, _inferred=None, _beam=None)
     return replace(frame, fit=fit)
 
 

@@ -46,7 +46,9 @@ def _real_warnings(data: Observations) -> list[str]:
 def clipping_warnings(samples: NDArray[Any], channels: Sequence[int] | None = None) -> list[str]:
     """Report I or Q values that pile up at the extremes, whatever the converter's range."""
     samples = samples[:, :: 1 + samples.size // CLIPPING_VALUES]
-    values = np.ascontiguousarray(samples, dtype=complex).view(float)
+    if not piles_up(samples := np.ascontiguousarray(samples, dtype=complex)):
+        return []
+    values = samples.view(float)
     # The phase reference of phase-only data is constant, and so sits at an extreme by design.
     moving = (
         np.ptp(values[:, ::2], axis=1) + np.ptp(values[:, 1::2], axis=1)
@@ -65,6 +67,13 @@ def clipping_warnings(samples: NDArray[Any], channels: Sequence[int] | None = No
         f"There is clipping on channel {_listed(names)}: up to {shares.max():.1%} of the values "
         "are at full scale. That can bias directions and add false ones. Lower the gain."
     ]
+
+
+def piles_up(samples: NDArray[np.complex128]) -> Any:
+    """Tell whether an extreme value recurs, in a recording or in each along a first axis."""
+    values = samples.reshape(*samples.shape[:-2], -1).view(float)
+    highest, lowest = values.max(axis=-1, keepdims=True), values.min(axis=-1, keepdims=True)
+    return ((values == highest) | (values == lowest)).sum(axis=-1) > 2
 
 
 def _is_rail(values: NDArray[np.float64], extreme: float) -> bool:

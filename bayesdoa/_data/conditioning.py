@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._data import loudness
-from bayesdoa._data.constant import DC, check_dc, judge_constant
+from bayesdoa._data.constant import DC, check_dc, judge_constant, may_have_mean
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._data.image import image_share
 from bayesdoa._data.independence import scatter
@@ -41,15 +41,16 @@ def condition(
         return from_covariance(y, array.sensors)
     stream = checked_stream(y, array.sensors)
     recorded, words = stream.length, dict[str, str]()
-    remove, said = judge_constant(stream.moments, array, response, dc)
-    if said is not None:
-        words["dc"] = said
-    if remove:
-        mean = stream.moments.mean[:, None]
-        stream = stream.changed(lambda y, _: y - mean)
     data = from_stream(stream)
+    if dc == "remove" or (dc == "auto" and may_have_mean(stream.moments, data.eigen)):
+        remove, said = judge_constant(stream.moments, array, response, dc)
+        if said is not None:
+            words["dc"] = said
+        if remove:
+            mean = stream.moments.mean[:, None]
+            data = from_stream(stream := stream.changed(lambda y, _: y - mean))
     if care == "none":
-        return replace(data, explanations=words)
+        return replace(data, explanations=words) if words else data
 
     weighed = False
     if care == "mend":

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import betaincc, fdtrc
 
 from bayesdoa._arrays.angles import WHOLE_TURN
 from bayesdoa._arrays.base import Array, shape_of
@@ -37,6 +37,16 @@ def check_dc(dc: object) -> None:
         raise InputError(f'dc must be "auto", "keep" or "remove", not {dc!r}.')
 
 
+def may_have_mean(moments: Moments, eigen: Eigen) -> Any:
+    """Tell whether the mean is too large for chance (Hotelling's test), or hard to judge."""
+    sensors, length = eigen.values.shape[-1], eigen.snapshots
+    if length <= 2 * sensors:
+        return True
+    seen = np.abs(np.vecdot(eigen.vectors.mT, moments.mean[..., None, :])) ** 2
+    size = (seen / np.maximum(eigen.values, NOISE_FLOOR)).sum(axis=-1) / moments.scale
+    return betaincc(sensors, length - sensors, np.minimum(size, 1)) < 1e-3
+
+
 def judge_constant(moments: Moments, array: Array, response: Complexes | None, dc: DC) -> Verdict:
     """Decide on the mean of each channel. ``response`` is a calibration's matrix."""
     length, mean = int(moments.counts.sum()), moments.mean / math.sqrt(moments.scale)
@@ -46,7 +56,7 @@ def judge_constant(moments: Moments, array: Array, response: Complexes | None, d
     level = f"{10 * math.log10(max(share, 1e-30) / max(1 - share, 1e-30)):+.0f} dB against the rest"
     if dc == "remove":
         return Verdict(True, f"each channel's mean ({level}) was removed, as asked")
-    if dc == "keep" or length < _LEAST_SNAPSHOTS:
+    if length < _LEAST_SNAPSHOTS:
         return Verdict(False)
 
     if share > 1 - NOISE_FLOOR:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
+from statistics import fmean
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +20,7 @@ DYNAMIC_RANGE = 1e-6
 # An imperfect array can leak this share of a source's power into other directions.
 LEAKAGE = 0.03
 POOR_MISFIT = 3.0  # A residual of this many times the noise earns a warning.
+_LOG_GAPS = np.linspace(-14, 12, 261)  # between the two largest eigenvalues, to integrate over
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Eigen:
     @staticmethod
     def of(covariance: NDArray[np.complex128], snapshots: int) -> Eigen:
         values, vectors = np.linalg.eigh(covariance)
-        return Eigen(np.maximum(values[::-1], 0.0), vectors[:, ::-1], snapshots)
+        return Eigen(np.maximum(values[..., ::-1], 0.0), vectors[..., ::-1], snapshots)
 
     @cached_property
     def faint_rank(self) -> int:
@@ -43,19 +46,19 @@ class Eigen:
     @cached_property
     def rank(self) -> int:
         """How many of those stand so far out that no model of the noise is needed to say so."""
-        rank, values = self.faint_rank, self.values
-        while rank and values[rank - 1] < CLEAR_RATIO * values[rank:].mean():
-            rank = signal_rank(values, self.snapshots, rank - 1)
+        rank, values = self.faint_rank, self.values.tolist()
+        while rank and values[rank - 1] < CLEAR_RATIO * fmean(values[rank:]):
+            rank = signal_rank(self.values, self.snapshots, rank - 1)
         return rank
 
     def is_white(self, rank: int) -> bool:
         """Tell whether the eigenvalues past ``rank`` are as even as white noise's (John's test)."""
         from scipy.special import chdtrc  # Reading a file needs no SciPy.
 
-        rest, snapshots = self.values[rank:], self.snapshots - rank
-        if len(rest) < 2 or snapshots < 2 or rest.mean() < NOISE_FLOOR:
+        rest, snapshots = self.values[rank:].tolist(), self.snapshots - rank
+        if len(rest) < 2 or snapshots < 2 or (mean := fmean(rest)) < NOISE_FLOOR:
             return True
-        unevenness = snapshots * np.sum((rest / rest.mean() - 1) ** 2)
+        unevenness = snapshots * sum((value / mean - 1) ** 2 for value in rest)
         return bool(chdtrc(len(rest) ** 2 - 1, unevenness) > 1e-4)
 
     @cached_property
@@ -66,7 +69,7 @@ class Eigen:
     def noise(self, rank: int) -> tuple[float, int]:
         """Return the unbiased noise variance past ``rank`` eigenvalues, and its dimensions."""
         dimensions = max((len(self.values) - rank) * (self.snapshots - rank), 1)
-        variance = float(self.values[rank:].sum() * self.snapshots / dimensions)
+        variance = float(sum(self.values[rank:].tolist()) * self.snapshots / dimensions)
         return max(variance, NOISE_FLOOR), dimensions
 
     def mean_noise(self, rank: int) -> float:
@@ -81,22 +84,25 @@ def signal_rank(eigenvalues: NDArray[np.floating], snapshots: int, most: int) ->
     rank, so the answer holds for any array. Coherent sources count as one.
     """
     sensors = len(eigenvalues)
-    values = eigenvalues[: min(sensors, snapshots)]
-    most = min(most, int(np.sum(values > DYNAMIC_RANGE * values[0])))
-    if most < len(values) and values[most:].mean() < NOISE_FLOOR:
+    values = eigenvalues[: min(sensors, snapshots)].tolist()
+    most = min(most, sum(value > DYNAMIC_RANGE * values[0] for value in values))
+    if most < len(values) and fmean(values[most:]) < NOISE_FLOOR:
         return most  # noise-free data
-    floored = np.maximum(values, 1e-3 * NOISE_FLOOR)
-    tails = np.cumsum(floored[::-1])[::-1].tolist()
+    floored = [max(value, 1e-3 * NOISE_FLOOR) for value in values]
+    tails = list(accumulate(floored[::-1]))[::-1]
     for rank in range(min(most, len(values) - 1), 0, -1):
-        top = float(values[rank - 1])
+        top = values[rank - 1]
         rows, columns = sorted((sensors - rank + 1, snapshots - rank + 1))
         # Well below the edge of the Marchenko-Pastur law, or far above it, no test is needed.
-        edge = (1 + (rows / columns) ** 0.5) ** 2 * (top + tails[rank]) / rows
+        mean, spread = (top + tails[rank]) / rows, (rows / columns) ** 0.5
+        edge = (1 + spread) ** 2 * mean
         if rows > 4 and top < (0.98 if columns > 3 * rows else 0.9) * edge:
             continue
-        if rows > 4 and top > 2 * edge:
+        if columns > 10 * rows and top < (1 + 1.5 * spread) * mean:
+            continue
+        if (rows > 4 or columns > 10 * rows) and top > 2 * edge:
             return rank
-        shares = floored[rank:] / tails[rank]
+        shares = np.array(floored[rank:]) / tails[rank]
         if _tail_probability(top / tails[rank], shares, columns) < _FALSE_ALARM:
             return rank
     return 0
@@ -109,13 +115,12 @@ def _tail_probability(top: float, rest: NDArray[np.floating], columns: int) -> f
     x^(q − p) ∏(x − rest)² (1 + x)^(−pq) for the largest, with p rows and q columns.
     """
     rows = len(rest) + 1
-    log_gap = np.linspace(-14, 12, 261)
-    x = rest[0] * (1 + np.exp(log_gap))
+    x = rest[0] * (1 + np.exp(_LOG_GAPS))
     log_density = (
         (columns - rows) * np.log(x)
-        + 2 * np.log(x[:, None] - rest).sum(axis=1)
+        + 2 * np.log(x - rest[:, None]).sum(axis=0)
         - rows * float(columns) * np.log1p(x)
-        + log_gap
+        + _LOG_GAPS
     )
     weight = np.exp(log_density - log_density.max())
     tail = np.cumsum(weight[::-1])[::-1] - weight / 2

@@ -5,6 +5,8 @@ are independent and Gaussian, each entry of a stretch's covariance has variance 
 hopping and impulses all raise that variance, and lower the effective number in proportion.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.special import gammaincc
 
@@ -21,25 +23,39 @@ def scatter(moments: Moments, eigen: Eigen) -> float:
     Entries between two signals are left out. A source that fades or hops in level makes those
     scatter widely, and yet its direction rests only on how it correlates with the noise.
     """
-    n, counts, length = len(eigen.values), moments.counts, eigen.snapshots
-    if length < max(2 * n, 24) or eigen.values[1] <= NOISE_FLOOR:
+    if eigen.snapshots < max(2 * len(eigen.values), 24) or eigen.values[1] <= NOISE_FLOOR:
         return 1.0
-    live = int(np.sum(eigen.values > NOISE_FLOOR))
-    values = eigen.values[:live]
-    spread = ((1 + np.sqrt(n / length)) / (1 - np.sqrt(n / length))) ** 2  # of white noise's
-    signals = int(np.sum(values > _STRONG * spread * values[-1]))
-    white = eigen.vectors[:, :live] / np.sqrt(values * moments.scale)
-    halves = (moments.grams.reshape(-1, n) @ white).reshape(len(counts), n, live)
-    entries = (halves.conj().mT.reshape(-1, n) @ white).reshape(len(counts), live, live)
-    rows, columns = np.triu_indices(live, 1)
-    variances = (np.abs(entries[:, rows, columns]) ** 2).T @ (1 / counts) / (len(counts) - 1)
+    variances, groups, is_rare = _variances(moments, eigen)
+    # A faint, fitful source can pass for noise, but it inflates only a few entries.
+    wide = [variances[kept] for kept in groups[is_rare]]
+    return max([1.0, *(float(min(each.mean(), 1.2 * np.median(each))) for each in wide)])
 
-    found = 1.0
-    # Between a signal and the noise, and within the noise. The worse of the two decides.
-    for kept in ((rows < signals) & (columns >= signals), rows >= signals):
-        if dimensions := kept.sum() * (len(counts) - 1):
-            ratio = float(variances[kept].mean())
-            if gammaincc(dimensions, dimensions * ratio) < _FALSE_ALARM:
-                # A faint, fitful source can pass for noise, but it inflates only a few entries.
-                found = max(found, min(ratio, 1.2 * float(np.median(variances[kept]))))
-    return found
+
+def scatters(moments: Moments, eigen: Eigen) -> Any:
+    """Tell for each of some recordings whether `scatter` could find more than 1."""
+    return _variances(moments, eigen)[2].any(axis=0)
+
+
+def _variances(moments: Moments, eigen: Eigen) -> tuple[Any, Any, Any]:
+    """Return each entry's variance, two groups of the entries, and whether each scatters widely.
+
+    One group lies between a signal and the noise, and the other within the noise.
+    """
+    values, counts, length = eigen.values, moments.counts, eigen.snapshots
+    n, is_live = values.shape[-1], values > NOISE_FLOOR
+    spread = ((1 + (n / length) ** 0.5) / (1 - (n / length) ** 0.5)) ** 2  # of white noise's
+    least = values.min(axis=-1, where=is_live, initial=np.inf, keepdims=True)
+    is_signal = values > _STRONG * spread * least
+    sizes = np.maximum(values, NOISE_FLOOR) * np.asarray(moments.scale)[..., None]
+    white, tall = eigen.vectors / np.sqrt(sizes)[..., None, :], (*values.shape[:-1], -1, n)
+    halves = (moments.grams.reshape(tall) @ white).reshape(moments.grams.shape)
+    entries = (halves.conj().mT.reshape(tall) @ white).reshape(moments.grams.shape)
+    squares = (entries.real**2 + entries.imag**2).reshape(*entries.shape[:-2], -1)
+    variances = (1 / counts / (len(counts) - 1) @ squares).reshape(white.shape)
+
+    is_pair = (is_live & ~is_signal)[..., None, :] & (np.arange(n)[:, None] < np.arange(n))
+    groups = is_pair & np.array([is_signal, ~is_signal])[..., None]
+    dimensions, total = (
+        (len(counts) - 1) * each.sum(axis=(-2, -1)) for each in (groups, groups * variances)
+    )
+    return variances, groups, gammaincc(np.maximum(dimensions, 1), total) < _FALSE_ALARM

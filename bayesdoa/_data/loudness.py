@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -23,12 +23,8 @@ _HALF_FREEDOM = 2.0  # ν/2 of Student's t. On Gaussian data it loses about 1/N 
 def loud_bins(moments: Moments) -> Mask | None:
     """Mark the bins of the power profile that stand out, at the time scale that shows them best."""
     profile, sensors = moments.profile / moments.scale, moments.sums.shape[1]
-    best, most, width, windows = None, 0.0, 1, profile
-    while len(windows) >= _LEAST_WINDOWS:
-        roots = np.cbrt(windows)  # The cube root of a power is nearly Gaussian.
-        low, middle = np.sort(roots)[[len(roots) // 10, len(roots) // 2]]
-        # The spread is read from the quiet side, which a burst does not reach.
-        limit = (middle + _DEVIATIONS * max((middle - low) / 1.28, 1e-3 * middle)) ** 3
+    best, most = None, 0.0
+    for width, windows, middle, limit in _time_scales(moments):
         if windows.max() > limit:
             from scipy.ndimage import uniform_filter1d  # It is slow to import, and seldom needed.
 
@@ -39,8 +35,26 @@ def loud_bins(moments: Moments) -> Mask | None:
             information = excess**2 / (excess + mask.sum() * middle**3 / sensors + 1e-300)
             if information > most:
                 best, most = mask, information
-        width, windows = 4 * width, windows[: len(windows) // 4 * 4].reshape(-1, 4).mean(axis=1)
     return best
+
+
+def may_have_burst(moments: Moments) -> Any:
+    """Tell for each of some recordings whether any bin stands out."""
+    loud = [windows.max(axis=-1) > limit for _, windows, _, limit in _time_scales(moments)]
+    return np.any(loud, axis=0)
+
+
+def _time_scales(moments: Moments) -> Iterator[tuple[int, Floats, Any, Any]]:
+    """Yield a width in bins, the power in such windows, its middle cube root, and what is loud."""
+    width, windows = 1, moments.profile / np.asarray(moments.scale)[..., None]
+    while (count := windows.shape[-1]) >= _LEAST_WINDOWS:
+        # The cube root of a power is nearly Gaussian.
+        low, middle = np.cbrt(np.sort(windows)[..., [count // 10, count // 2]]).T
+        # The spread is read from the quiet side, which a burst does not reach.
+        spread = np.maximum((middle - low) / 1.28, 1e-3 * middle)
+        yield width, windows, middle, (middle + _DEVIATIONS * spread) ** 3
+        fours = windows[..., : count // 4 * 4].reshape(*windows.shape[:-1], -1, 4)
+        width, windows = 4 * width, fours.sum(axis=-1) / 4
 
 
 def select(stream: Stream, bins: Mask) -> Stream:
@@ -71,8 +85,7 @@ def is_directional(loud: Complexes, quiet: Complexes) -> bool:
 def has_impulses(moments: Moments) -> bool:
     """Tell whether the noise has outliers that Gaussian noise would not.
 
-    Only the weaker half of the eigenvectors is watched, so that a signal's modulation is not
-    mistaken for them. A long recording's profile shows impulses that its excerpt misses.
+    A long recording's profile shows impulses that its excerpt misses.
     """
     y = moments.excerpt[:, moments.excerpt.any(axis=0)] / np.sqrt(moments.scale)
     n, count = y.shape
@@ -80,14 +93,23 @@ def has_impulses(moments: Moments) -> bool:
         return False
     if count < len(moments.profile) and moments.profile.max() > 50 * np.median(moments.profile) > 0:
         return True
-    signs = _signs(y)
-    weak = np.abs(np.linalg.eigh(signs @ signs.conj().T)[1][:, : (n + 1) // 2].conj().T @ y) ** 2
-    typical = np.sort(weak, axis=1)[:, count // 2] / np.log(2)
-    if typical.min() < NOISE_FLOOR:
-        return False
-    sizes = (1 / typical) @ weak
+    return bool(has_outliers(y))
+
+
+def has_outliers(y: Complexes) -> Any:
+    """Tell that of samples of unit power, or of several recordings' along a first axis.
+
+    Only the weaker half of the eigenvectors is watched, so that a signal's modulation is not
+    mistaken for them.
+    """
+    (n, count), signs = y.shape[-2:], _signs(y)
+    weakest = np.linalg.eigh(signs @ signs.conj().mT)[1][..., : (n + 1) // 2]
+    weak = np.abs(weakest.conj().mT @ y) ** 2
+    typical = np.sort(weak)[..., count // 2, None] / np.log(2)
+    largest = (weak / np.maximum(typical, NOISE_FLOOR)).sum(axis=-2).max(axis=-1)
     # The margin allows for the error in the typical levels.
-    return bool(sizes.max() > (1 + 6 / count**0.5) * gammainccinv(len(weak), 1e-4 / count))
+    limit = (1 + 6 / count**0.5) * gammainccinv((n + 1) // 2, 1e-4 / count)
+    return (largest > limit) & (typical.min(axis=(-2, -1)) >= NOISE_FLOOR)
 
 
 def student_weights(moments: Moments) -> Callable[[Complexes], Floats]:
@@ -109,4 +131,4 @@ def student_weights(moments: Moments) -> Callable[[Complexes], Floats]:
 
 
 def _signs(y: Any) -> Complexes:
-    return y / np.sqrt(energy(y))
+    return y * energy(y, -2)[..., None, :] ** -0.5

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.peaks import energy
 from bayesdoa._data.source import Block
 
 Floats = NDArray[np.float64]
@@ -51,15 +52,20 @@ class Stream:
     @cached_property
     def moments(self) -> Moments:
         with np.errstate(all="ignore"):  # Whoever reads the moments checks that they are finite.
+            if self.samples is not None and is_short(*self.samples.shape):
+                return short_survey(self.samples)
             return _survey(self)
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Sums over a few equal stretches of time, the power against time, and some samples."""
+    """Sums over a few equal stretches of time, the power against time, and some samples.
+
+    Those of several short recordings have a first axis for them, except in the counts.
+    """
 
     covariance: Complexes  # Y Yᴴ / M
-    scale: float  # the mean power of a sensor
+    scale: Any  # the mean power of a sensor
     grams: Complexes  # Σ y yᴴ, as stretches × sensors × sensors
     sums: Complexes  # Σ y, as stretches × sensors
     counts: NDArray[np.intp]
@@ -70,13 +76,42 @@ class Moments:
 
     @cached_property
     def mean(self) -> Complexes:
-        return self.sums.sum(axis=0) / self.counts.sum()
+        return self.sums.sum(axis=-2) / self.counts.sum()
+
+
+def is_short(sensors: int, length: int) -> bool:
+    """Tell whether a recording is its own excerpt, and is best taken in one piece."""
+    return sensors * max(length, _STRETCHES * sensors) <= _EXCERPT_VALUES
+
+
+def short_survey(samples: Complexes) -> Moments:
+    """Return the moments of a short recording, or of several along a first axis."""
+    n, length = samples.shape[-2:]
+    counts, places = _stretches(n, length)
+    padded = np.concatenate([samples, np.zeros_like(samples[..., :1])], axis=-1)
+    pieces = padded.take(places, axis=-1).swapaxes(-3, -2)
+    grams = pieces @ pieces.conj().mT
+    covariance, profile = grams.sum(axis=-3) / length, energy(samples, -2)
+    scale = covariance.trace(0, -2, -1).real / n
+    return Moments(covariance, scale, grams, pieces.sum(-1), counts, profile, 1, samples, samples)
+
+
+@lru_cache(maxsize=16)
+def _stretches(sensors: int, length: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return each stretch's length, and a row of its snapshots' places, padded with ``length``."""
+    edges = _edges(sensors, length)
+    places = edges[:-1, None] + np.arange(np.diff(edges).max())
+    return np.diff(edges), np.where(places < edges[1:, None], places, length)
+
+
+def _edges(sensors: int, length: int) -> NDArray[np.intp]:
+    count = max(min(_STRETCHES, length // 2, 2**22 // sensors**2), 1)
+    return np.arange(count + 1) * length // count
 
 
 def _survey(stream: Stream) -> Moments:
     n, length = stream.sensors, stream.length
-    count = max(min(_STRETCHES, length // 2, 2**22 // n**2), 1)
-    edges = np.arange(count + 1) * length // count
+    count = len(edges := _edges(n, length)) - 1
     width, stride = (
         -(-length // _MOST_BINS),
         -(-length // max(_EXCERPT_VALUES // n, _LEAST_EXCERPT)),

@@ -59,7 +59,7 @@ def checked_stream(data: Any, sensors: int) -> Stream:
             f"The recording has {stream.sensors} channels, but the array has {sensors} sensors. "
             "Check the number of sensors."
         )
-    if not 1e-290 < stream.moments.scale < 1e290:
+    if not is_representable(stream.moments.scale):
         _refuse_unusable(
             stream.moments.head if stream.samples is None else stream.samples, "The data"
         )
@@ -72,11 +72,20 @@ def checked_stream(data: Any, sensors: int) -> Stream:
     return stream
 
 
+def is_representable(power: Any) -> Any:
+    """Tell whether data of this power can be squared and summed in double precision."""
+    return (power > 1e-290) & (power < 1e290)
+
+
+def unit_power(matrix: NDArray[np.complex128], scale: Any) -> NDArray[np.complex128]:
+    """Divide a covariance by its mean power, and make it exactly Hermitian."""
+    return (matrix + matrix.conj().mT) / (2 * np.asarray(scale)[..., None, None])
+
+
 def _scaled(matrix: NDArray[np.complex128], snapshots: int) -> Observations:
-    scale = float(np.mean(matrix.diagonal().real))
-    if not 1e-290 < scale < 1e290:
+    if not is_representable(scale := float(matrix.trace().real / len(matrix))):
         _refuse_scale()
-    return Observations((matrix + matrix.conj().T) / (2 * scale), snapshots, scale)
+    return Observations(unit_power(matrix, scale), snapshots, scale)
 
 
 def _refuse_scale() -> None:

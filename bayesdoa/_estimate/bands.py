@@ -36,13 +36,14 @@ _FASTEST_SOUND = 1e4  # metres a second
 class Selection:
     """The part of the data that is to be used, and the array at its frequency."""
 
-    data: Any  # as `condition` takes it, or else a `Transform` of a wide band
+    data: Any  # as `condition` takes or leaves it, or else a `Transform` of a wide band
     array: Array
     band: Band | None = None  # Hz, as the user counts it
     holds_dc: bool = True
     words: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     has_onsets: bool = False  # They can be told from echoes, as in sound.
+    is_read: bool = False  # The samples are a file's, and were checked for clipping as stored.
 
 
 def with_rate(y: Any, sample_rate: float | None) -> Any:

@@ -54,9 +54,15 @@ def _edge_warnings(problem: Problem, fit: Fit) -> list[str]:
     shape, warnings = shape_of(problem.array), list[str]()
     margin = min(shape.beamwidth, 0.1)  # degrees: about a sixtieth of a beam
 
-    def at_edge(angles: Floats, sds: Floats | None, ends: list[float]) -> Floats:
-        reach = np.maximum(margin, np.minimum(2 * (0 * angles if sds is None else sds), 2.0))
-        return angles[np.abs(angles[:, None] - ends).min(axis=1, initial=np.inf) <= reach]
+    def at_edge(angles: Floats, sds: Floats | None, ends: list[float]) -> list[float]:
+        pairs = zip(
+            angles.tolist(), [0] * len(angles) if sds is None else sds.tolist(), strict=True
+        )
+        return [
+            angle
+            for angle, sd in pairs
+            if any(abs(angle - end) <= max(margin, min(2 * sd, 2.0)) for end in ends)
+        ]
 
     (low, high), ends = fit.sector, limits(problem.array, fit.sector)
     for direction in at_edge(
@@ -115,8 +121,8 @@ def _other_side_warnings(problem: Problem, fit: Fit) -> list[str]:
     line, beam = shape_of(array).line, shape_of(array).beamwidth
     if line is None or not line.pitch or problem.sky is not None:
         return []
-    front = float(np.mean(limits(array, fit.sector)))
-    for index, direction in enumerate(fit.directions):
+    front = sum(limits(array, fit.sector)) / 2
+    for index, direction in enumerate(fit.directions.tolist()):
         sine = math.sin(math.radians(direction - front))
         beyond = 1 / line.pitch - abs(sine) - 1  # how far its alias is from being a direction
         if not 0 <= beyond < beam:

@@ -1,30 +1,26 @@
-"""`estimate`: check the input once, run a method, and say what the user should know."""
+"""`estimate` and `estimate_many`."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Iterable, Sized
+from functools import partial
 from typing import TYPE_CHECKING, Any
+
+from tqdm import tqdm
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._data.constant import DC
-from bayesdoa._data.recording import Recording
-from bayesdoa._estimate.bands import select, with_rate
-from bayesdoa._estimate.calibrated import complete, reading_warnings
-from bayesdoa._estimate.checks import result_warnings
+from bayesdoa._data.frames import is_single
+from bayesdoa._estimate.batch import outcomes
 from bayesdoa._estimate.posing import (
-    check_takes_model,
-    pose,
-    resolve_array,
-    resolve_calibration,
-    resolve_method,
+    shows,
 )
-from bayesdoa._estimate.seam import run_clear_of_seam
+from bayesdoa._estimate.request import Request
 from bayesdoa._inference.problem import Method
-from bayesdoa._results.beam import Beam
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike
-from bayesdoa._util.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesdoa._model.choice import ModelLike
@@ -69,33 +65,63 @@ def estimate(
             audio.
         sample_rate: In Hz, for samples in memory. With it they may be real, as of sound.
     """
-    settings = resolve_method(method)
-    check_takes_model(settings, model)
-    y, calibration = with_rate(y, sample_rate), resolve_calibration(calibration)
-    chosen = select(y, resolve_array(y, array), band)
-    options = (sources, sector, model, calibration, seed, progress, dc, settings, elevation)
-    problem, warnings = pose(chosen, *options)
-    if calibration is not None and isinstance(y, Recording):
-        warnings += reading_warnings(calibration, y)
-    with one_blas_thread():
-        fit = run_clear_of_seam(settings, problem)
-        if chosen.has_onsets and sources is None and not fit.directions.size:
-            words = {"onsets": "no source stands out at the onsets, so all moments count alike"}
-            chosen = replace(chosen, has_onsets=False, words=chosen.words | words)
-            fit = run_clear_of_seam(settings, problem := pose(chosen, *options)[0])
-        if calibration is not None:
-            fit = complete(calibration, problem, fit)
-    scale, spectrum = problem.data.scale, fit.spectrum
-    if spectrum is not None and spectrum.quantity == "power":
-        spectrum = spectrum._replace(values=spectrum.values * scale)
-    return replace(
-        fit,
-        array=chosen.array,
-        band=chosen.band,
-        powers=None if fit.powers is None else fit.powers * scale,
-        noise_variance=None if fit.noise_variance is None else float(fit.noise_variance * scale),
-        spectrum=spectrum,
-        warnings=[*warnings, *fit.warnings, *result_warnings(problem, fit)],
-        explanations=chosen.words | problem.data.explanations | fit.explanations,
-        _beam=None if problem.bins else Beam(problem.data.covariance, scale, problem.response),
+    request = Request.of(
+        method,
+        model,
+        calibration,
+        sources=sources,
+        sector=sector,
+        seed=seed,
+        progress=progress,
+        dc=dc,
+        elevation=elevation,
+        band=band,
+        sample_rate=sample_rate,
     )
+    return request.estimate(y, array)
+
+
+def estimate_many(
+    ys: Iterable[Any],
+    array: Array | None = None,
+    *,
+    sources: int | None = None,
+    method: str | Method = "refined",
+    sector: tuple[float, float] | None = None,
+    model: ModelLike | None = None,
+    calibration: Calibration | PathLike | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    dc: DC = "auto",
+    elevation: float | tuple[float, float] | None = None,
+    band: tuple[float, float] | None = None,
+    sample_rate: float | None = None,
+) -> list[Fit]:
+    """Return what `estimate` would for each of many recordings, several times as fast.
+
+    Short recordings of one shape gain most. One that cannot be used raises, with its index. The
+    arguments that are not listed are those of `estimate`, and hold for every recording.
+
+    Args:
+        ys: An array of recordings × sensors × snapshots, or any iterable of what `estimate` takes.
+        array: The geometry, unless each recording states its own.
+        progress: Whether to show a bar. By default there is one in a terminal or notebook.
+    """
+    if is_single(ys):
+        raise InputError(
+            "estimate_many takes a list of recordings, or an array of recordings × sensors × "
+            "snapshots. For one recording use estimate, and to cut one into frames use track."
+        )
+    known: dict[str, Any] = {"sources": sources, "sector": sector, "elevation": elevation}
+    of_data: dict[str, Any] = {"dc": dc, "band": band, "sample_rate": sample_rate}
+    request = Request.of(method, model, calibration, seed=seed, **known, **of_data)
+    fits: list[Fit] = []
+    jobs = ((request, partial(request.select, y, array)) for y in ys)
+    total = len(ys) if isinstance(ys, Sized) else None
+    for outcome in tqdm(outcomes(jobs), total=total, delay=1, disable=not shows(progress)):
+        if isinstance(outcome, InputError):
+            raise InputError(f"Recording {len(fits)}: {outcome}") from None
+        if isinstance(outcome, Exception):
+            raise outcome
+        fits.append(outcome)
+    return fits

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -96,7 +97,7 @@ def pose(
     elevation: Any = None,
 ) -> tuple[Problem, list[str]]:
     """Turn the arguments of `estimate` into a problem, and warnings about the data."""
-    y, given, is_wide = chosen.data, chosen.array, isinstance(chosen.data, Transform)
+    given, is_wide = chosen.array, isinstance(chosen.data, Transform)
     array = as_searched(given, elevation := check_elevation(given, elevation))
     if is_wide and sector is None and shape_of(array).line is not None:
         sector = limits(array, shape_of(array).field_of_view)  # The lower bins have no aliases.
@@ -105,7 +106,7 @@ def pose(
         _check_bandwidth(method, is_wide)
         _check_serves(method, array, sources, estimated(elevation) is not None)
     seed = whole_number("The seed", seed, 0, 2**63 - 1)
-    resolved, warnings = None, list(chosen.warnings)
+    resolved, warnings = None, list[str]()
     if model is not None:
         from bayesdoa._model.choice import resolve_model
         from bayesdoa._model.coupling import bare_prior_warnings, check_distances
@@ -118,9 +119,7 @@ def pose(
         warnings += bare_prior_warnings(resolved.priors.coupling, array)
 
     calibration = resolve_calibration(calibration)
-    if from_file := isinstance(y, Recording):
-        y, noted = y._observed()
-        warnings += noted
+    y, warnings = (chosen := read(chosen)).data, chosen.warnings + warnings
     response = None if calibration is None else checked_response(calibration, given, chosen.band)
     bins = None
     if is_wide:
@@ -135,10 +134,9 @@ def pose(
     else:
         if not chosen.holds_dc and dc == "remove":
             raise InputError("This band does not hold 0 Hz, so there is no DC to remove.")
-        data = condition(
-            y, array, response, dc if chosen.holds_dc else "keep", _care(method, resolved)
-        )
-        if not (from_file or isinstance(y, Stream | Covariance)):
+        dc, care = dc if chosen.holds_dc else "keep", _care(method, resolved)
+        data = y if isinstance(y, Observations) else condition(y, array, response, dc, care)
+        if not (chosen.is_read or isinstance(y, Stream | Covariance | Observations)):
             warnings += clipping_warnings(np.asarray(y).reshape(array.sensors, -1))
     problem = Problem(
         array,
@@ -158,25 +156,12 @@ def pose(
     return problem, [*warnings, *channel_warnings(problem.data, problem.response)]
 
 
-def check_options(
-    array: Array,
-    method: str | Method,
-    model: ModelLike | None,
-    calibration: Calibration | PathLike | None,
-    is_narrow: bool = True,
-    **options: Any,
-) -> dict[str, Any]:
-    """Raise now what many fits would each raise, and resolve what they can share."""
-    check_takes_model(settings := resolve_method(method), model)
-    calibration = resolve_calibration(calibration)
-    if model is not None:
-        from bayesdoa._model.choice import resolve_model
-
-        model = resolve_model(model)
-    if is_narrow:
-        blank = Selection(Covariance(np.eye(array.sensors), 1), array)
-        pose(blank, model=model, calibration=calibration, method=settings, **options)
-    return {"method": settings, "model": model, "calibration": calibration}
+def read(chosen: Selection) -> Selection:
+    """Take the samples, or the covariance, from a file. Anything else passes as it is."""
+    if not isinstance(chosen.data, Recording):
+        return chosen
+    data, noted = chosen.data._observed()
+    return replace(chosen, data=data, warnings=chosen.warnings + noted, is_read=True)
 
 
 def _check_bandwidth(method: Method, is_wide: bool) -> None:

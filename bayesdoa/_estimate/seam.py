@@ -31,22 +31,31 @@ _SHIFTS = np.array(sorted(range(-165, 181, 15), key=lambda each: -np.gcd(each, 3
 _CLEAR, _TOO_NEAR = 30.0, 8.0  # degrees from the seam
 
 
-def run_clear_of_seam(method: Method, problem: Problem) -> Fit:
-    """Run a method. If it finds a source at the seam after all, run it again."""
+def turned(problem: Problem) -> Problem:
+    """Return the problem with any seam moved away from where the sources seem to be."""
     if not is_whole_turn(asked := problem.sector):
-        return method._run(problem)
-    if problem.model is not None and problem.model.priors.direction is not None:
+        return problem
+    if (prior := problem.model and problem.model.priors.direction) is not None:
         from bayesdoa._inference.refined.gaussian import prior_middle
 
-        middle = prior_middle(problem.model.priors.direction, problem.sources)
-        turn = (middle - 180, middle + 180)
-        return _in_turn(method._run(replace(problem, sector=turn, turn=asked)), asked)
+        middle = prior_middle(prior, problem.sources)
+        return replace(problem, sector=(middle - 180, middle + 180), turn=asked)
     turn = asked if problem.bins is not None else _turn_avoiding(asked, _guess(problem), 0.0)
-    fit = method._run(replace(problem, sector=turn, turn=asked))
-    reach = np.zeros(()) if fit.direction_sd is None else 4 * fit.direction_sd
-    is_near = np.abs(nearest_turn(fit.directions - turn[0], 0)) < _TOO_NEAR + reach
-    if is_near.any() and (better := _turn_avoiding(asked, fit.directions, reach)) != turn:
-        fit = method._run(replace(problem, sector=better, turn=asked))
+    return replace(problem, sector=turn, turn=asked)
+
+
+def counted_as_asked(method: Method, problem: Problem, fit: Fit) -> Fit:
+    """Undo `turned` for a result. If a source is at the seam after all, run the method again."""
+    if (asked := problem.turn) is None:
+        return fit
+    if problem.model is None or problem.model.priors.direction is None:
+        reach = np.zeros(()) if fit.direction_sd is None else 4 * fit.direction_sd
+        is_near = np.abs(nearest_turn(fit.directions - problem.sector[0], 0)) < _TOO_NEAR + reach
+        if (
+            is_near.any()
+            and (turn := _turn_avoiding(asked, fit.directions, reach)) != problem.sector
+        ):
+            fit = method._run(replace(problem, sector=turn))
     return _in_turn(fit, asked)
 
 

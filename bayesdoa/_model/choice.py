@@ -70,6 +70,7 @@ class Model:
 ModelLike: TypeAlias = Model | Priors | Callable[..., Any] | PathLike
 
 _PAPER = Model("grid", gamma_priors(1e-3), centred=False)
+_DEFAULTS = {"grid": Model("grid"), "source": Model("source")}
 
 
 def form_name(model: Model) -> str:
@@ -82,8 +83,10 @@ def model_for(method: str, given: Model | None, forms: tuple[Form, ...]) -> Mode
 
     A method that serves the source model serves a user's function too.
     """
-    if given is None or given.form is None:
-        return replace(given or Model(), form=forms[0])
+    if given is None:
+        return _DEFAULTS[forms[0]]
+    if given.form is None:
+        return replace(given, form=forms[0])
     form = "source" if callable(given.form) else given.form
     if form not in forms:
         what = f"the function {form_name(given)}" if callable(given.form) else f"a {form} model"

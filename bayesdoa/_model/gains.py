@@ -14,6 +14,8 @@ from bayesdoa._model.parts import Part, Slot
 from bayesdoa._model.sites import NO_SPREAD, Prior, check_prior, sample
 from bayesdoa._util.errors import InputError, finite_number
 
+TO_LOG = np.array([np.log(10) / 20, 1j * np.pi / 180])  # from dB and degrees to log g
+
 
 @dataclass(frozen=True)
 class Gains(Part):
@@ -49,8 +51,7 @@ class Gains(Part):
         prior = self.prior
         if prior is None:
             prior = dist.Normal(0.0, jnp.maximum(jnp.array([self.db, self.degrees]), NO_SPREAD))
-        db, degrees = sample("gains", prior, (array.sensors, 2), "sensor").T
-        return jnp.exp(np.log(10) / 20 * db + 1j * jnp.deg2rad(degrees))
+        return jnp.exp((sample("gains", prior, (array.sensors, 2), "sensor") * TO_LOG).sum(axis=1))
 
 
 class EqualGains(Gains):

@@ -94,7 +94,7 @@ def sample_sources(
     rays = sample_rays(one_part(priors, "source"), array, direction, elevation)
     if uncertainty is not None:
         errors = sample("calibration_errors", dist.Normal(), (sources, uncertainty.size), "source")
-        rays *= error_factors(uncertainty.at(joined(direction, elevation)), errors)[..., None]
+        rays *= error_factors(uncertainty.at(joined(direction, elevation)), errors).T[..., None]
 
     # Where two sources are correlated, so are their matching rays.
     waves = (rays.mT @ root).reshape(n, -1)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.special import gammaln, stdtrit
+from scipy.special import stdtrit
 
 from bayesdoa._arrays.angles import Sector, is_whole_turn, nearest_turn
 from bayesdoa._arrays.base import Array, convention
@@ -44,6 +46,16 @@ class History(NamedTuple):
 
     objective: Floats
     directions: Floats | None
+
+
+def student_density(
+    at: Floats, sector: Sector, centres: Floats, scales: Floats, dof: float
+) -> Floats:
+    """Return the sum, over some sources, of Student's t density of their azimuths."""
+    offsets = at.ravel() - centres[:, None]
+    z = (nearest_turn(offsets, 0) if is_whole_turn(sector) else offsets) / scales[:, None]
+    peak = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(math.pi * dof) / 2
+    return (1 / scales @ np.exp(peak - (dof + 1) / 2 * np.log1p(z * z / dof))).reshape(at.shape)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -85,8 +97,8 @@ class Fit:
     _degrees_of_freedom: float = 1e6
     _direction_draws: Floats | None = None  # draws × sources, in the order of `directions`
     _elevation_draws: Floats | None = None
-    # What a Bayesian method leaves for `to_arviz`.
-    _posterior: Any = None
+    # What a Bayesian method leaves for `to_arviz`, or a call that puts that together.
+    _inferred: Any = None
     _beam: Beam | None = None  # the data's covariance, for plots
 
     def interval(self, probability: float = 0.95) -> Floats | None:
@@ -131,6 +143,10 @@ class Fit:
             return None
         return centre[:, None] + sd[:, None] * stdtrit(self._degrees_of_freedom, tails)
 
+    @cached_property
+    def _posterior(self) -> Any:
+        return self._inferred() if callable(self._inferred) else self._inferred
+
     @property
     def _searched(self) -> Array:
         """The array as the method took it."""
@@ -145,16 +161,14 @@ class Fit:
         return sum(each, np.zeros(at.shape))
 
     def _density_of(self, source: int, at: Floats) -> Floats:
+        if self._direction_draws is None:
+            own = self.directions[[source]], np.asarray(self.direction_sd)[[source]]
+            return student_density(at, self.sector, *own, self._degrees_of_freedom)
+        from scipy.stats import gaussian_kde
+
         if is_whole_turn(self.sector):
             at = nearest_turn(at, self.directions[source])
-        if self._direction_draws is not None:
-            from scipy.stats import gaussian_kde
-
-            return gaussian_kde(self._direction_draws[:, source])(at.ravel()).reshape(at.shape)
-        dof, scale = self._degrees_of_freedom, np.asarray(self.direction_sd)[source]
-        z = (at - self.directions[source]) / scale
-        peak = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(np.pi * dof) / 2
-        return np.exp(peak - (dof + 1) / 2 * np.log1p(z**2 / dof)) / scale
+        return gaussian_kde(self._direction_draws[:, source])(at.ravel()).reshape(at.shape)
 
     def plot(self, ax: Axes | None = None, *, truth: ArrayLike | None = None) -> Axes:
         """Draw the directions over the data's beam power, and return those axes.

@@ -155,6 +155,6 @@ def _as_fit(stored: xr.Dataset, posterior: xr.DataTree | None) -> Fit:
         history=history,
         _degrees_of_freedom=summary["degrees_of_freedom"],
         _direction_draws=arrays.get("direction_draws"),
-        _posterior=posterior,
+        _inferred=posterior,
         _beam=beam,
     )

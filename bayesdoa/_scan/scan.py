@@ -12,8 +12,8 @@ from bayesdoa._arrays.angles import joined
 from bayesdoa._arrays.base import Array, separations
 from bayesdoa._data.recording import Recording, cut
 from bayesdoa._estimate.bands import is_sound, select, with_rate
-from bayesdoa._estimate.estimate import estimate
-from bayesdoa._estimate.posing import check_options, resolve_array
+from bayesdoa._estimate.posing import resolve_array
+from bayesdoa._estimate.request import Request
 from bayesdoa._scan.cells import LOBE, Patch, cells_of, patches
 from bayesdoa._scan.result import Signal, Signals
 from bayesdoa._util.errors import InputError
@@ -46,7 +46,7 @@ def scan(
     ``y`` is a `Recording`, or sensors × samples with a ``sample_rate``. The other arguments are
     those of `estimate`. A line at 0 Hz is taken for the receiver's own, and is left out.
     """
-    y, options = with_rate(y, sample_rate), dict[str, Any](sector=sector, elevation=elevation)
+    y = with_rate(y, sample_rate)
     if not isinstance(y, Recording) or y.sample_rate is None or y._frequencies is not None:
         raise InputError(
             "A scan needs samples in time, and their rate. Pass sample_rate=, or --sample-rate."
@@ -55,9 +55,9 @@ def scan(
     tuned = select(y, array, (0, rate / 2), lazily=True).array
     if is_sound(tuned):
         raise InputError("A scan is for radio. For sound, use estimate, or track with --frame.")
-    options |= check_options(
-        tuned, method, model, calibration, tuned is array, seed=seed, **options
-    )
+    request = Request.of(method, model, calibration, sector=sector, elevation=elevation, seed=seed)
+    if tuned is array:
+        request.check(array)
     cells, warnings = cells_of(y._stream()[0], is_real), y._notes()
     step, lowest = rate * (cells.frequencies[1] - cells.frequencies[0]), rate * cells.frequencies[0]
     hertz = (lowest + step * (np.arange(len(cells.frequencies) + 1) - 0.5)).clip(lowest)
@@ -74,7 +74,7 @@ def scan(
             continue  # It is the receiver's own line, or the skirt of a signal that is known.
         start, stop = (round(cells.edges[end]) for end in (patch.times.start, patch.times.stop))
         part = _stretch(y, start, stop)
-        fit = estimate(part, array, band=(low, high), progress=False, seed=seed, **options)
+        fit = replace(request, band=(low, high)).estimate(part, array)
         begins = part._segments[0].start / rate
         order = range(len(fit.directions)) if fit.powers is None else np.argsort(-fit.powers)
         for source in order:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +13,16 @@ from tqdm import tqdm
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.metres import InMetres
-from bayesdoa._data.constant import DC, check_dc
-from bayesdoa._data.frames import Framing, cut_frames, given_frames, is_single
+from bayesdoa._data.constant import DC
+from bayesdoa._data.frames import Framing, Piece, cut_frames, given_frames, is_single
 from bayesdoa._data.recording import Recording
-from bayesdoa._estimate.bands import is_whole, select, with_rate
-from bayesdoa._estimate.estimate import estimate
+from bayesdoa._estimate.bands import Selection, is_whole, select, with_rate
+from bayesdoa._estimate.batch import outcomes
 from bayesdoa._estimate.posing import (
-    check_options,
     resolve_array,
     shows,
 )
+from bayesdoa._estimate.request import Request
 from bayesdoa._results.fit import Fit
 from bayesdoa._track.identity import Tracker
 from bayesdoa._util.errors import InputError
@@ -76,7 +78,6 @@ def track(
     """
     y = with_rate(y, sample_rate) if is_single(y) else y
     array = resolve_array(y, array)
-    check_dc(dc)
     if isinstance(y, Recording) and y._frequencies is not None:
         raise InputError("An array with an axis of frequency is one frame. Use estimate.")
     if is_single(y):
@@ -91,30 +92,40 @@ def track(
         framing = given_frames(y)
     else:
         raise InputError("The data is in frames already. Leave out frame and hop.")
-    options = dict[str, Any](sources=sources, sector=sector, seed=seed, elevation=elevation)
+    known: dict[str, Any] = {"sources": sources, "sector": sector, "elevation": elevation}
+    rate = None if is_single(y) else sample_rate
+    of_data: dict[str, Any] = {"dc": dc, "band": band, "sample_rate": rate}
+    request = Request.of(method, model, calibration, seed=seed, **known, **of_data)
     is_tuned = not isinstance(array, InMetres) or array.frequency is not None
-    is_narrow = is_whole(y, band) and is_tuned and (is_single(y) or sample_rate is None)
-    options |= check_options(array, method, model, calibration, is_narrow, **options)
-    options |= {"dc": dc, "band": band}
-    if not is_single(y):
-        options["sample_rate"] = sample_rate
-    elif not (isinstance(y, Recording) and y._parts):
+    if is_whole(y, band) and is_tuned and rate is None:
+        request.check(array)
+    if is_single(y) and not (isinstance(y, Recording) and y._parts):
         select(y, array, band, lazily=True)
-    return _follow(framing, array, options, shows(progress))
+    return _follow(framing, array, request, shows(progress))
 
 
 def _follow(
-    framing: Framing, array: Array, options: dict[str, Any], progress: bool
+    framing: Framing, array: Array, request: Request, progress: bool
 ) -> Iterator[TrackedFrame]:
-    frames = tqdm(framing.frames, total=framing.total, unit="frame", disable=not progress)
-    tracker = Tracker()
-    for index, frame in enumerate(frames):
+    waiting = deque[Piece]()
+
+    def selected(frame: Piece) -> Selection:
+        waiting.append(frame)
+        return request.select(frame.checked(), frame.array or array)
+
+    jobs = ((request, partial(selected, frame)) for frame in framing.frames)
+    # A stream's next frame may be a long time in coming, so its frames are fitted one by one.
+    results = outcomes(jobs, 1) if framing.total is None else outcomes(jobs)
+    tracker, bar = Tracker(), tqdm(results, total=framing.total, unit="frame", disable=not progress)
+    for index, outcome in enumerate(bar):
+        frame = waiting.popleft()
         fit, error, warnings = None, None, ([] if index else framing.warnings) + frame.warnings
-        try:
-            fit = estimate(frame.checked(), frame.array or array, progress=False, **options)
-            warnings = list(dict.fromkeys(warnings + fit.warnings))
-        except (InputError, np.linalg.LinAlgError) as cause:
-            error = str(cause)
+        if isinstance(outcome, Fit):
+            fit, warnings = outcome, list(dict.fromkeys(warnings + outcome.warnings))
+        elif isinstance(outcome, InputError | np.linalg.LinAlgError):
+            error = str(outcome)
+        else:
+            raise outcome
         when = next(each for each in (frame.time, frame.start, index) if each is not None)
         yield TrackedFrame(
             index=index,

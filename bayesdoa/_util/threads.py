@@ -5,21 +5,21 @@ the pools left alone, `refined` takes twice as long on two cores.
 """
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from threading import Lock
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 # The limit holds for the whole process, so the first caller sets it and the last lifts it.
-_lock, _limit, _callers = Lock(), ExitStack(), 0
+_lock, _callers, _before = Lock(), 0, list[tuple[LibController, int]]()
 
 
 @cache
-def _pools() -> ThreadpoolController:
+def _pools() -> list[LibController]:
     import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it is found)
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextmanager
@@ -28,7 +28,9 @@ def one_blas_thread() -> Iterator[None]:
     global _callers
     with _lock:
         if not _callers:
-            _limit.enter_context(_pools().limit(limits=1))
+            _before[:] = [(pool, n) for pool in _pools() if (n := pool.num_threads or 1) > 1]
+            for pool, _ in _before:
+                pool.set_num_threads(1)
         _callers += 1
     try:
         yield
@@ -36,4 +38,5 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _callers -= 1
             if not _callers:
-                _limit.close()
+                for pool, count in _before:
+                    pool.set_num_threads(count)

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 import bayesdoa as bd
 from bayesdoa._inference.density.laplace import laplace
 from bayesdoa._inference.density.target import point_at, run_at
-from bayesdoa._inference.refined import subspace
 
 
 def refined(scene, **options):
@@ -168,13 +167,13 @@ def test_a_rival_of_similar_evidence_is_flagged():
     assert warns(fit, "rival solution")
 
 
-def test_new_data_spacings_and_counts_do_not_compile(caplog):
-    refined(bd.paper_scene())
-    compiled = subspace.maximise._cache_size()
+@pytest.mark.parametrize("faults", [None, "gain_errors"])
+def test_clean_data_and_gain_errors_compile_nothing(caplog, faults):
     with jax.log_compiles():
-        for snapshots, spacing, directions in [(7, 0.3, [0]), (5000, 0.45, [-30, 0, 20, 45])]:
-            refined(bd.simulate(bd.ULA(20, spacing), directions, snapshots=snapshots))
-    assert subspace.maximise._cache_size() == compiled
+        for sensors, snapshots, directions in [(13, 50, [0]), (17, 5000, [-30, 0, 20, 45])]:
+            array = bd.ULA(sensors, 0.45)
+            fit = refined(bd.simulate(array, directions, snapshots=snapshots, faults=faults))
+            assert ("gains" in fit.explanations) == bool(faults)
     assert not caplog.records
 
 

@@ -79,18 +79,16 @@ def test_the_parts_make_the_covariance_that_the_manual_gives(x64):
 def test_the_written_derivative_of_coupling_is_autodiffs(x64, inverse, equalised):
     rng = np.random.default_rng(1)
     terms, waves = 0.2 * rng.normal(size=8).view(complex), ARRAY.steering([5, 40])
-    reference = jnp.asarray(equalised * ARRAY.steering(15)[:, 0])
+    reference = equalised * ARRAY.steering(15)[:, 0]
 
-    @jax.jit
-    def both(terms):
-        def response(terms):
-            return lag_matrix(ARRAY, terms, inverse, reference).matrix @ waves
+    def response(terms):
+        return lag_matrix(ARRAY, terms, inverse, jnp.asarray(reference)).matrix @ waves
 
-        at = lag_matrix(ARRAY, terms, inverse, reference)
-        written = lag_changes(ARRAY, at, inverse, reference, waves, 4)
-        return written, jax.jacfwd(response, holomorphic=True)(terms).T
-
-    assert_allclose(*both(terms), atol=1e-12)
+    # Beside it stands a coupling of the other form, as in a search.
+    forms = np.array([inverse, not inverse]), np.array([reference, 0 * reference])
+    at = lag_matrix(ARRAY, np.array([terms, terms]), *forms)
+    written = lag_changes(ARRAY, at, *forms, np.array([waves.T] * 2), 4)[0]
+    assert_allclose(written, jax.jit(jax.jacfwd(response, holomorphic=True))(terms).T, atol=1e-12)
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ def test_a_result_comes_back_whole(name, tmp_path):
     bd.Fit.load(path).save(path)
     loaded = bd.Fit.load(path)
     for item in fields(fit):
-        if item.name != "_posterior":
+        if item.name != "_inferred":
             np.testing.assert_equal(getattr(loaded, item.name), getattr(fit, item.name), item.name)
     assert repr(loaded) == repr(fit) and loaded.to_dict() == fit.to_dict()
     if fit._posterior is not None:

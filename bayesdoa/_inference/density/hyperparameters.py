@@ -41,8 +41,9 @@ class _Node:
 
     key: Any
     children: tuple[_Node | _Number, ...]
-    build: Callable[[list[Any]], Any] = field(compare=False)
-    remake: Any = field(default=None, compare=False)  # of the root: the call that lifts it again
+    build: Callable[[list[Any]], Any] = field(compare=False, repr=False)
+    # Of the root: the call that lifts it again.
+    remake: Any = field(default=None, compare=False, repr=False)
 
 
 @jax.tree_util.register_dataclass

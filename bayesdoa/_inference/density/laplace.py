@@ -6,14 +6,16 @@ The curvature at the mode gives the intervals and the evidence too.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from bayesdoa._inference.density.bfgs import bfgs
 from bayesdoa._inference.density.curvature import Curvature, curvature_of
 from bayesdoa._inference.density.kinks import least_gain
 from bayesdoa._inference.density.target import Target
@@ -47,21 +49,21 @@ def laplace(target: Target, start: Array | Floats, quick: bool = False) -> Lapla
     tolerance = 0.1 if quick else 1e-3
     point, converged = np.asarray(start), False
     curve, scores = curvature_of(target, point)
+    steps = _SCORING_STEPS if scores else _enough_steps(point)
     for _ in range(8 if quick else 40):
-        (value, gradient), curvature = _slope(target, point), curve(point)
-        if not (np.isfinite(value) and np.isfinite(curvature.matrix).all()):
+        if is_finite := np.isfinite((curvature := curve(point)).matrix).all():
+            root = _inverse_root(curvature.matrix)
+            end = bfgs(target, point, root, steps, tolerance / 100)
+            value, gradient, point, lower = map(np.asarray, end)
+        if not (is_finite and np.isfinite(value)):
             raise InputError(
                 "The model's density is not finite where the data puts the sources. Check that "
                 "the priors have valid parameters, and suit data of unit mean power."
             )
-        root = _inverse_root(curvature.matrix)
         gain = float(np.sum((root.T @ gradient) ** 2))
-        point, lower = descend(
-            target, point, root, _SCORING_STEPS if scores else None, tolerance / 100
-        )
         if gain < tolerance or lower >= value:
             if gain >= 10 * tolerance:
-                gain = least_gain(lambda at: _slope(target, at)[1], point, root)
+                gain = least_gain(_gradient_of(target, root), point, root)
             converged = bool(gain < 10 * tolerance)  # Rounding may hide any further gain.
             break
     if scores and not quick:
@@ -70,34 +72,20 @@ def laplace(target: Target, start: Array | Floats, quick: bool = False) -> Lapla
     return Laplace(point, root, float(log_volume - lower), converged, curvature)
 
 
-def descend(
-    target: Target, point: Floats, root: Floats, steps: int | None = None, tolerance: float = 1e-5
-) -> tuple[Floats, float]:
+def descend(target: Target, point: Floats, root: Floats) -> tuple[Floats, float]:
     """Lower the potential by BFGS, preconditioned by ``root``. Return the point and its value."""
-    value, gradient = _slope(target, point)
-    inverse, size = np.eye(len(point)), 1.0
-    for _ in range(steps or max(len(point) // 2, 20)):
-        whitened = root.T @ gradient
-        move = -inverse @ whitened
-        gain = -whitened @ move
-        longest = min(4 * size, 1.0)
-        for size in longest * 0.4 ** np.arange(30):
-            trial = point + size * (root @ move)
-            lower, new_gradient = _slope(target, trial)
-            # A laxer test would let a variance that starts too low overshoot by many decades.
-            if lower < value - 0.1 * size * gain and np.isfinite(new_gradient).all():
-                break
-        else:
-            break
-        move, change = size * move, root.T @ (new_gradient - gradient)
-        point, value, gradient = trial, lower, new_gradient
-        if gain < tolerance:
-            break
-        if (curvature := move @ change) > 0:
-            bent = inverse @ change
-            half = np.outer(move, (1 + change @ bent / curvature) / 2 * move - bent) / curvature
-            inverse += half + half.T
-    return point, value
+    *_, point, value = map(np.asarray, bfgs(target, point, root, _enough_steps(point), 1e-5))
+    return point, float(value)
+
+
+def _enough_steps(point: Floats) -> int:
+    return max(len(point) // 2, 20)
+
+
+def _gradient_of(target: Target, root: Floats) -> Callable[[Floats], Floats]:
+    """Return the potential's gradient, by a descent of no steps, which is compiled already."""
+    held = jnp.asarray(root)
+    return lambda at: np.asarray(bfgs(target, at, held, 0, 0.0)[1])
 
 
 def _observed_root(target: Target, mode: Floats, root: Floats) -> Floats:
@@ -105,21 +93,13 @@ def _observed_root(target: Target, mode: Floats, root: Floats) -> Floats:
 
     Differences of the gradient, along axes that are already whitened, need no compilation.
     """
-    nudge, gradient = 0.01, _slope(target, mode)[1]
-    changes = np.array([_slope(target, mode + nudge * axis)[1] - gradient for axis in root.T])
+    nudge, gradient_at = 0.01, _gradient_of(target, root)
+    changes = np.array([gradient_at(mode + nudge * axis) for axis in root.T]) - gradient_at(mode)
     hessian = changes @ root / nudge
     if not np.isfinite(hessian).all():
         return root
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     return root @ vectors / np.sqrt(values) if values[0] > 0.01 else root
-
-
-def _slope(target: Target, point: Floats) -> tuple[float, Floats]:
-    value, gradient = _value_and_gradient(target, point)
-    return float(value), np.asarray(gradient)
-
-
-_value_and_gradient = jax.jit(jax.value_and_grad(Target.potential, argnums=1))
 
 
 def _inverse_root(hessian: Floats) -> Floats:

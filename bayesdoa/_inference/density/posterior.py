@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
-from scipy.stats import rankdata
 
 from bayesdoa._arrays.angles import cyclic_order, in_turn, is_whole_turn, joined
 from bayesdoa._arrays.sectors import limits
@@ -195,7 +194,7 @@ def _as_fitted(fit: Fit, sites: Sites) -> Sites:
         if sd is None or not drawn.size:
             return np.broadcast_to(centre, drawn.shape).copy()
         # The fit averages over couplings. Ranks carry over the dependence on the other sites.
-        quantiles = (rankdata(drawn, "ordinal", axis=1) - 0.5) / drawn.shape[1]
+        quantiles = (drawn.argsort(axis=1, stable=True).argsort(axis=1) + 0.5) / drawn.shape[1]
         return centre + sd * stdtrit(fit._degrees_of_freedom, quantiles)
 
     direction = agreeing(sites["direction"], fit.directions, fit.direction_sd, fit._direction_draws)

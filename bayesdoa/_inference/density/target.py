@@ -15,6 +15,7 @@ from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._data.observations import Covariance
 from bayesdoa._data.spectra import Bins
+from bayesdoa._inference.density.compiled import Compiled
 from bayesdoa._inference.density.flat import Evaluation, evaluate, initial_point
 from bayesdoa._inference.density.hyperparameters import Lifted, fixed, lift
 from bayesdoa._inference.density.traced_array import TracedArray, as_data
@@ -45,6 +46,8 @@ class Target:
     geometry: Lifted[Array] | TracedArray
     region: Lifted[tuple[Sector, Sector | None]]
     sources: int = field(metadata={"static": True})
+    # With no prior or part of a user's, its structure in words tells it from any other.
+    is_stock: bool = field(default=False, metadata={"static": True})
 
     @property
     def array(self) -> Array:
@@ -148,13 +151,13 @@ def _check(target: Target) -> None:
     check_user_code(target, target.sources if callable(target.model.form) else None)
 
 
-@jax.jit
+@Compiled
 def point_at(target: Target, values: dict[str, Any]) -> jax.Array:
     """Return the unconstrained vector at which the target's sites have these values."""
     return initial_point(target, values)
 
 
-@jax.jit
+@Compiled
 def run_at(target: Target, point: jax.Array) -> Evaluation:
     """Return the sites, and the model's `Draw`, at an unconstrained vector."""
     return evaluate(target, point)

@@ -163,7 +163,7 @@ class DFSMC(Method):
                 "starts": len(tried),
             },
             history=History(run.objectives[: run.iterations], path),
-            _posterior=Posterior(
+            _inferred=Posterior(
                 "point",
                 model,
                 replace(target, sources=sources),

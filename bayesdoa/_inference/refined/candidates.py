@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.base import Array, paired, separations
+from bayesdoa._arrays.base import Array, pairing_gaps
 from bayesdoa._inference.density.residual import Residuals
 from bayesdoa._inference.refined.gaussian import Rival
 from bayesdoa._model.choice import Model
@@ -19,6 +20,7 @@ Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
 HOPELESS = 12.0  # A candidate this far below the best in log evidence has no weight left.
+OUTRUN = 7.0  # A coupling that trails another by this much cannot move their average.
 
 
 class Solution(NamedTuple):
@@ -47,8 +49,10 @@ class Candidate:
     free_dimensions: float
     log_evidence: float  # with the rival's prior probability
     converged: bool
-    refitted: Solution | None = None  # once it has been fitted on the NumPyro model itself
+    noise: float  # the likeliest σ², given the responses
+    source_covariance: Complexes  # and the likeliest P
     errors: Floats | None = None  # of the calibration, for each source
+    refitted: Solution | None = None  # once it has been fitted on the NumPyro model itself
 
 
 def ranked(found: list[Candidate]) -> list[Candidate]:
@@ -63,18 +67,16 @@ def log_evidence(found: Iterable[Any]) -> float:
 
 def same_mode(array: Array, first: Floats, second: Floats, beams: float = 0.5) -> bool:
     """Tell whether two sets of directions pair off within this many beamwidths."""
-    gaps = separations(array, first[paired(array, first, second)], second).diagonal()
-    return bool(gaps.max(initial=0) < beams)
+    return bool(pairing_gaps(array, first[None], second[None])[0] < beams)
 
 
 def group_modes(array: Array, found: list[Candidate]) -> list[list[Candidate]]:
     """Group the candidates that agree on the directions, the likeliest group first."""
     modes: list[list[Candidate]] = []
-    for candidate in found:
-        for mode in modes:
-            if same_mode(array, mode[0].angles, candidate.angles):
-                mode.append(candidate)
-                break
-        else:
-            modes.append([candidate])
-    return sorted(modes, key=lambda mode: -log_evidence(mode))
+    while len(found) > 1:
+        angles = np.array([candidate.angles for candidate in found])
+        is_near = pairing_gaps(array, angles, angles[:1]) < 0.5
+        modes.append([found[0], *compress(found[1:], is_near[1:])])
+        found = list(compress(found[1:], ~is_near[1:]))
+    modes += [found] * len(found)
+    return sorted(modes, key=lambda mode: -log_evidence(mode)) if len(modes) > 1 else modes

@@ -15,6 +15,7 @@ from bayesdoa._inference.refined.candidates import Candidate, Solution, log_evid
 from bayesdoa._inference.refined.escalation import Conclusion
 from bayesdoa._inference.refined.overhead import overhead_warning
 from bayesdoa._inference.refined.signal import Signal
+from bayesdoa._model.gains import TO_LOG
 from bayesdoa._results.fit import Fit
 
 _RIVAL_ODDS = 0.05  # Another mode is reported from this evidence, relative to the chosen one.
@@ -67,7 +68,7 @@ def _misfit_warning(signal: Signal, best: Candidate) -> list[str]:
 
 def _array_error(found: Solution) -> float:
     sites = found.sites
-    gains = sites.get("gains", np.zeros((1, 2))) * [np.log(10) / 20, np.pi / 180]
+    gains = sites.get("gains", np.zeros((1, 2))) * np.abs(TO_LOG)
     patterns = sites.get("pattern_errors", np.zeros(0))
     return math.sqrt(gains.var(axis=0).sum() + (2 * patterns.var() if patterns.size else 0))
 
@@ -91,7 +92,8 @@ def fit_warnings(conclusion: Conclusion, modes: list[list[Candidate]], fit: Fit)
     if not fit.converged:
         warnings.append("The fit stopped before it converged. Check it with method nuts.")
     fitted = joined(fit.directions, fit.elevations)
-    for gaps in separations(problem.array, conclusion.doubted, fitted):
+    for angle in conclusion.doubted:
+        gaps = separations(problem.array, angle[None], fitted)
         warnings.append(unsupported_warning(problem, fitted[gaps.argmin()]))
     for mode in modes[1:3]:
         odds = math.exp(log_evidence(mode) - log_evidence(modes[0]))

@@ -1,30 +1,39 @@
-"""One subspace fit: from a start, under one coupling prior, to a candidate and its evidence."""
+"""Subspace fits: from starts, under coupling priors, to candidates and their evidence."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdoa._arrays.angles import in_order
-from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._arrays.scan import clipped
+from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._inference.problem import Problem
-from bayesdoa._inference.refined import subspace
-from bayesdoa._inference.refined.candidates import Candidate, Complexes, Floats
-from bayesdoa._inference.refined.gaussian import DirectionPrior, Rival, direction_prior, rival
+from bayesdoa._inference.refined.candidates import HOPELESS, Candidate, Complexes, Floats
+from bayesdoa._inference.refined.gaussian import (
+    DirectionPrior,
+    Rival,
+    direction_prior,
+    rival,
+    stacked,
+)
+from bayesdoa._inference.refined.race import Course, Entries, State, race, take
 from bayesdoa._inference.refined.rivals import Rivals, choose_rivals
-from bayesdoa._inference.refined.signal import Signal
+from bayesdoa._inference.refined.signal import Signal, log_fit, stacked_data
 from bayesdoa._model.coupling import Uncoupled
-from bayesdoa._model.priors import Priors
+from bayesdoa._model.priors import Priors, stated
 
-_ITERATIONS = 40
 # What a source's unknown power costs in log evidence, beyond its amplitudes at that power.
 _POWER_COST = 2.0
 # The log of the odds against a source where a calibration was not surveyed. The response is so
 # vague there that it can pass for an alias of almost anything.
 UNSURVEYED_COST = 4.0
+_ITERATIONS = 40
+_FEW_LAGS = 12  # Priors with more climb apart, so that the rest are not padded to their size.
 
 
 @dataclass(frozen=True)
@@ -50,84 +59,144 @@ class Search:
 
     def prior(self, sources: int) -> DirectionPrior:
         """Return the prior on this many directions."""
-        room = slots(self.problem.array, sources)
-        return direction_prior(
-            self.priors.direction, sources, room, self.problem.sector, self.problem.sky
-        )
+        problem = self.problem
+        return direction_prior(self.priors.direction, sources, problem.sector, problem.sky)
 
 
-def slots(array: Array, sources: int) -> int:
-    """Round a count up to one of few sizes, so that most counts share a compilation."""
-    room = 4 * math.ceil(sources / 4)
-    return room if sources >= array.sensors else min(room, array.sensors)
+class Start(NamedTuple):
+    """Where a climb begins. With no terms, the coupling begins at its prior's mean."""
+
+    angles: Floats
+    rival: Rival
+    terms: Complexes | None = None
 
 
-def climb(search: Search, rival: Rival, start: Floats, terms: Complexes | None = None) -> Candidate:
-    """Climb from these directions, and from these coupling terms or the prior's mean."""
-    found = climb_each(search, start, [(rival, terms)])[0]
-    if (doubt := search.problem.uncertainty) is not None:
-        # A climb takes the calibration's error as it is at the start. It may differ at the end.
-        before, after = (np.linalg.norm(doubt.at(angles)) for angles in (start, found.angles))
-        if abs(after - before) > 0.1 * after:
-            return climb_each(search, found.angles, [(rival, found.terms)])[0]
-    return found
+def climb(
+    search: Search, starts: Sequence[Start], slack: float = HOPELESS, iterations: int = _ITERATIONS
+) -> list[Candidate]:
+    """Climb from some starts, and return the candidates that stay within ``slack`` of the best."""
+    if not starts:
+        return []
+    angles, rivals, terms = zip(*starts, strict=True)
+    found = climb_each([search], np.array(angles)[None], rivals, slack, terms, iterations)[0]
+    # A climb takes a calibration's error as it is at the start. It may differ at the end.
+    again = [i for i in found if not same_doubt(search.problem, angles[i], found[i].angles)]
+    if again:
+        ends = [Start(found[i].angles, rivals[i], found[i].terms) for i in again]
+        angles, rivals, terms = zip(*ends, strict=True)
+        redone = climb_each([search], np.array(angles)[None], rivals, math.inf, terms)[0]
+        found |= {again[place]: candidate for place, candidate in redone.items()}
+    return [found[index] for index in sorted(found)]
+
+
+def same_doubt(problem: Problem, start: Floats, end: Floats) -> bool:
+    """Tell whether any calibration is about as certain at both sets of angles."""
+    if (doubt := problem.uncertainty) is None:
+        return True
+    before, after = (np.linalg.norm(doubt.at(angles)) for angles in (start, end))
+    return bool(abs(after - before) <= 0.1 * after)
 
 
 def climb_each(
-    search: Search, start: Floats, rivals: list[tuple[Rival, Complexes | None]]
+    searches: Sequence[Search],
+    angles: Floats,
+    rivals: tuple[Rival, ...],
+    slack: float,
+    terms: Sequence[Complexes | None] = (),
+    iterations: int = _ITERATIONS,
+) -> list[dict[int, Candidate]]:
+    """Climb under each rival, for searches that differ only in their data.
+
+    ``angles`` are searches × rivals × sources. For each search, this returns the candidates by
+    their rival's place. It leaves out those that trail by more than ``slack``, but never the
+    uncoupled one, nor any under a user's priors: further parts may yet suit them.
+    """
+    search, found = searches[0], [dict[int, Candidate]() for _ in searches]
+    data, lead = stacked_data([each.signal for each in searches]), np.full(len(searches), -np.inf)
+    directions, doubt = search.prior(sources := angles.shape[2]), search.problem.uncertainty
+    slack = math.inf if stated(search.priors) else slack
+    for is_long in sorted({len(each.mean) > _FEW_LAGS for each in rivals}):
+        places = [i for i, each in enumerate(rivals) if (len(each.mean) > _FEW_LAGS) == is_long]
+        group = tuple(rivals[place] for place in places)
+        recording, row = np.divmod(np.arange(len(searches) * len(group)), len(group))
+        start = _as_ordered(angles[:, places].reshape(len(row), *angles.shape[2:]), directions)
+        roots = None if doubt is None else doubt.at(start.reshape(-1, *start.shape[2:]))
+        entries = Entries(
+            np.array(places)[row],
+            take(data, recording),
+            take(stacked(group), row),
+            None if roots is None else roots.reshape(len(row), sources, *roots.shape[1:]),
+            recording,
+            np.array([search.rivals.log_odds[each.coupling.kind] for each in group])[row],
+            np.array([slack if each.form.lags else math.inf for each in group])[row],
+        )
+        latent = _latent(group, [terms[place] for place in places if terms], doubt, sources)
+        point = np.concatenate([start.reshape(len(row), -1), latent[row]], axis=1)
+        course = Course.of(search.problem, directions.bounds, point.shape[1])
+        if ended := race(course, entries, point, lead, iterations):
+            numbers = ended[0].recording.tolist(), ended[0].number.tolist()
+            candidates = _scored(search, rivals, course, *ended)
+            for index, place, candidate in zip(*numbers, candidates, strict=True):
+                found[index][place] = candidate
+    return found
+
+
+def _latent(
+    rivals: tuple[Rival, ...],
+    terms: list[Complexes | None],
+    doubt: Uncertainty | None,
+    sources: int,
+) -> Floats:
+    """Return where each rival's z begins, and after it that of any calibration's errors."""
+    size = stacked(rivals).root.shape[2] + (0 if doubt is None else sources * doubt.size)
+    latent = np.zeros((len(rivals), size))
+    for row, own in enumerate(terms):
+        if own is not None:
+            latent[row, : 2 * len(rivals[row].mean)] = rivals[row].latent(own)
+    return latent
+
+
+def _as_ordered(angles: Floats, prior: DirectionPrior) -> Floats:
+    """Put each fit's sources in the order of the prior's."""
+    around = angles if angles.ndim == 2 else angles[..., 0]
+    return angles[np.arange(len(angles))[:, None], around.argsort(axis=1)[:, prior.ranks]]
+
+
+def _scored(
+    search: Search, rivals: tuple[Rival, ...], course: Course, entries: Entries, end: State
 ) -> list[Candidate]:
-    """Climb under several priors. Beginning all at once lets XLA and Python overlap."""
-    begun = [_begin(search, rival, start, terms) for rival, terms in rivals]
-    return [
-        _scored(search, rival, len(start), found)
-        for (rival, _), found in zip(rivals, begun, strict=True)
-    ]
-
-
-def _begin(
-    search: Search, rival: Rival, start: Floats, terms: Complexes | None
-) -> subspace.Optimum:
-    signal, prior = search.signal, search.prior(len(start))
-    angles = np.zeros(prior.padded.low.shape)
-    angles[np.argsort(prior.mean + prior.low + prior.high, stable=True)] = in_order(start)
-    point = np.append(
-        angles, np.zeros(rival.root.shape[1]) if terms is None else rival.latent(terms)
-    )
-    if (doubt := search.problem.uncertainty) is not None:
-        point = np.append(point, np.zeros(len(angles) * doubt.size))
-    return subspace.maximise(
-        signal.arguments, rival.prior, rival.form.inverse, point, prior.padded, _ITERATIONS
-    )
-
-
-def _scored(search: Search, rival: Rival, sources: int, found: subspace.Optimum) -> Candidate:
-    problem, signal, prior = search.problem, search.signal, search.prior(sources)
-    end = subspace.Optimum(*map(np.asarray, found))
-    residual, variance, vectors = float(end.residual), float(end.variance), end.vectors[:, :sources]
-    latent, errors = np.split(end.latent, [rival.root.shape[1]])
-    errors = errors.reshape(len(end.angles), -1)[:sources]
+    problem, data, linear = search.problem, entries.data, end.linear
+    (fits, sensors, sources), angles = linear.vectors.shape, course.angles(end.point)
+    every, latent = np.concatenate(angles), end.point[:, course.arcs :]
+    size = entries.coupling.root.shape[2]
+    errors = latent[:, size:].reshape(fits, sources, (latent.shape[1] - size) // sources)
     log_evidence = (
-        signal.log_fit(residual, variance)
-        + float(end.log_prior)
-        - _amplitude_cost(vectors, end.amplitudes[:sources], variance, max(signal.fitted_rank, 1))
-        + search.rivals.log_odds[rival.coupling.kind]
-        + _heavy_tails(errors)
-        - UNSURVEYED_COST * float(problem.unsurveyed(end.angles[:sources]).sum())
-        + (math.lgamma(sources + 1) if prior.exchangeable else 0.0)
+        log_fit(linear.residual, end.variance, data.rank * sensors)
+        + end.log_prior
+        + entries.log_odds
+        - _amplitude_cost(linear.vectors, linear.amplitudes, end.variance, np.maximum(data.rank, 1))
+        + (math.lgamma(sources + 1) if search.prior(sources).exchangeable else 0.0)
     )
-    return Candidate(
-        rival,
-        clipped(end.angles[:sources], problem.sector, problem.sky),
-        end.spread[:sources],
-        rival.terms(latent),
-        vectors,
-        residual,
-        variance,
-        float(end.free_dimensions),
-        log_evidence if math.isfinite(log_evidence) else -math.inf,
-        bool(end.converged),
-        errors=errors,
+    if errors.size:
+        log_evidence += _heavy_tails(errors)
+    if problem.surveyed is not None:
+        log_evidence -= UNSURVEYED_COST * problem.unsurveyed(every).reshape(fits, -1).sum(axis=1)
+    source_covariance, noise = _levels(linear.vectors, data.covariance, data.snapshots)
+    numbers = (linear.residual, end.variance, end.free_dimensions, np.fmax(log_evidence, -np.inf))
+    columns: Any = (
+        [rivals[place] for place in entries.number],
+        clipped(every, problem.sector, problem.sky).reshape(angles.shape),
+        np.minimum(course.angles(end.spread), np.pi**2 / 3),
+        entries.coupling.terms(latent[:, :size]),
+        linear.vectors,
+        *(each.tolist() for each in (*numbers, end.converged, noise)),
+        source_covariance,
+        errors,
     )
+    return [
+        Candidate(own, at, spread, terms[: len(own.mean)], *rest)
+        for own, at, spread, terms, *rest in zip(*columns, strict=True)
+    ]
 
 
 def no_source(search: Search) -> Candidate:
@@ -145,30 +214,42 @@ def no_source(search: Search) -> Candidate:
         residual,
         variance,
         free,
-        signal.log_fit(residual, variance),
+        float(log_fit(residual, variance, signal.fitted_rank * array.sensors)),
         True,
+        1.0,
+        np.zeros((0, 0), complex),
     )
 
 
-def _heavy_tails(errors: Floats) -> float:
+def _levels(vectors: Any, covariance: Any, snapshots: Any) -> tuple[Any, Floats]:
+    """Return the likeliest P, kept positive definite, and σ², for each fit's responses G."""
+    (_, sensors, sources), (basis, sizes, turn) = vectors.shape, np.linalg.svd(vectors, False)
+    inside = basis.conj().mT @ covariance @ basis
+    noise = np.maximum((sensors - inside.trace(0, 1, 2).real) / (sensors - sources), NOISE_FLOOR)
+    unmix = turn.conj().mT / np.where(sizes > 1e-6 * sizes[:, :1], sizes, np.inf)[:, None]
+    inside -= noise[:, None, None] * np.eye(sources)
+    values, axes = np.linalg.eigh(unmix @ inside @ unmix.conj().mT)
+    least = np.maximum(noise / (sensors * snapshots), 1e-12 * values[:, -1])
+    return (axes * np.maximum(values, least[:, None])[:, None]) @ axes.conj().mT, noise
+
+
+def _heavy_tails(errors: Floats) -> Floats:
     """Return the log evidence that a calibration's errors gain if they follow Student's t.
 
     Their size varies with direction more than a survey shows. A Gaussian would rather move the
     source to where the calibration is vague than allow a large error where it is.
     """
-    size = errors.shape[1]
-    excess = np.maximum((errors**2).sum(axis=1) - size, 0)
-    return float(np.sum(excess - (4 + size) * np.log1p(excess / (4 + size))) / 2)
+    size = errors.shape[2]
+    excess = np.maximum(np.vecdot(errors, errors) - size, 0)
+    return (excess - (4 + size) * np.log1p(excess / (4 + size))).sum(axis=1) / 2
 
 
-def _amplitude_cost(vectors: Complexes, amplitudes: Complexes, variance: float, rank: int) -> float:
+def _amplitude_cost(vectors: Any, amplitudes: Any, variance: Floats, rank: Floats) -> Floats:
     """Return the Occam factor of the sources' amplitudes, each Gaussian at its fitted power."""
-    if not np.isfinite(amplitudes).all():
-        return math.inf
-    size = np.sqrt((np.abs(amplitudes) ** 2).sum(axis=1) / rank) + 1e-150
-    values, axes = np.linalg.eigh((vectors * size).conj().T @ (vectors * size) / variance)
-    values = np.maximum(values, 0)
-    unit = (np.abs(axes.conj().T @ (amplitudes / size[:, None])) ** 2).sum(axis=1)
-    return float(
-        rank * np.log1p(values).sum() + unit @ (values / (1 + values))
-    ) + _POWER_COST * len(size)
+    size = np.sqrt(np.vecdot(amplitudes, amplitudes).real / rank[:, None]) + 1e-150
+    scaled = vectors * size[:, None]
+    values, axes = np.linalg.eigh(scaled.conj().mT @ scaled)
+    values = np.maximum(values / variance[:, None], 0)
+    unit = axes.conj().mT @ (amplitudes / size[..., None])
+    shares = np.vecdot(unit, unit).real * values / (1 + values)
+    return (rank[:, None] * np.log1p(values) + shares + _POWER_COST).sum(axis=1)

@@ -20,7 +20,7 @@ _MARGIN = 3.0
 _LOOK_AHEAD = 3
 
 
-def choose_count(search: Search) -> list[Candidate]:
+def choose_count(search: Search, opening: list[Candidate] | None = None) -> list[Candidate]:
     """Return the candidates for the likeliest number of sources under the plain model.
 
     Each eigenvalue above the noise stands for a source. Further ones, which are coherent with
@@ -28,15 +28,16 @@ def choose_count(search: Search) -> list[Candidate]:
     """
     most = min(search.problem.array.sensors - 1, MAX_SOURCES)
     count = min(search.signal.rank, most) if search.signal.noise_known else 0
-    best, faintest = find(search, count), DYNAMIC_RANGE * search.signal.eigen.values[0]
+    best = find(search, count, opening=opening)
     latest, ahead = best, _LOOK_AHEAD * (1 if search.signal.noise_known else 2)
     for more in range(count + 1, most + 1):
-        top = latest[0]
-        angle, power = next_source(search, top, np.ones(more - 1, bool))
-        if power <= max(faintest, CLEAR_RATIO * search.signal.noise):
+        top, values = latest[0], search.signal.eigen.values
+        # No wave can take more from what the sources leave than its largest eigenvalue.
+        ceiling = (len(values) - more + 1) * top.noise - values[more:].sum()
+        if not _is_worth_trying(search, top, ceiling):
             break
-        gain = search.problem.data.snapshots * subspace.gain(np.asarray(power), search.signal.noise)
-        if search.signal.is_exact(top) and gain < 2 * _MARGIN * top.variance:
+        angle, power = next_source(search, top, np.ones(more - 1, bool))
+        if not _is_worth_trying(search, top, power):
             break
         latest = find(search, more, [np.concatenate([top.angles, angle])])
         earned = log_evidence(latest) > log_evidence(best) + _MARGIN
@@ -45,6 +46,15 @@ def choose_count(search: Search) -> list[Candidate]:
         elif more - count >= (ahead if search.signal.missed(best[0]) > 0.1 else 1):
             break
     return best
+
+
+def _is_worth_trying(search: Search, fitted: Candidate, power: float) -> bool:
+    """Tell whether one more source, which adds this power to a fit, might earn its place."""
+    signal = search.signal
+    if power <= max(DYNAMIC_RANGE * signal.eigen.values[0], CLEAR_RATIO * signal.noise):
+        return False
+    gain = signal.eigen.snapshots * subspace.gain(power, signal.noise)
+    return not (gain < 2 * _MARGIN * fitted.variance and signal.is_exact(fitted))
 
 
 def unsupported(search: Search, found: list[Candidate]) -> NDArray[np.float64]:

@@ -15,6 +15,8 @@ from bayesdoa._inference.refined import count, scans
 from bayesdoa._inference.refined.candidates import Candidate, Floats
 from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.explanations import Explanation
+from bayesdoa._inference.refined.gain_errors import with_gain_errors
+from bayesdoa._inference.refined.opening import has_opening, openings
 from bayesdoa._inference.refined.refit import has_other_parts
 from bayesdoa._inference.refined.search import find
 from bayesdoa._inference.refined.weighing import (
@@ -41,7 +43,7 @@ class Conclusion(NamedTuple):
     doubted: Floats  # the directions, in radians, of given sources that it does not support
 
 
-def conclude(search: Search, model: Model) -> Conclusion:
+def conclude(search: Search, model: Model, opening: list[Candidate] | None = None) -> Conclusion:
     """Settle the count and, where the model leaves them open, the faults."""
     given, signal, names = search.problem.sources, search.signal, stated(model.priors).keys()
     is_open = leaves_faults_open(model)
@@ -52,11 +54,21 @@ def conclude(search: Search, model: Model) -> Conclusion:
         return Conclusion(search, [each.candidate() for each in found], given, np.zeros(0))
     can = (is_open or given is None) and _can_weigh(search)
     # The plain search's count knows only the priors on direction and on built-in couplings.
-    own = names - {"direction", *SLOTS} or has_other_parts(Model(priors=model.priors))
+    own = names - {"direction", *SLOTS} or (names and has_other_parts(Model(priors=model.priors)))
     unclear = can and signal.noise_known and _eigenvalues_are_unclear(search)
     must = unclear or (can and given is None and bool(own))
 
-    quick = None if must and given is None else _plain(search)
+    if (
+        can
+        and is_open
+        and not must
+        and has_opening(search, signal.rank if given is None else given)
+    ):
+        opening = openings([search])[0] if opening is None else opening
+        is_poor = opening and signal.fits_poorly(opening[0], 1.5, 1e-3)
+        if is_poor and (faulty := with_gain_errors(search, opening)):
+            return Conclusion(search, [faulty], signal.rank, faulty.angles[:0])
+    quick = None if must and given is None else _plain(search, opening)
     suspect = can and signal.noise_known and quick is not None and _is_suspect(search, quick[0])
     # A fault would only stand in for a source that the sector shuts out.
     if (must or suspect) and (outside := _outside(search.problem)):
@@ -65,7 +77,7 @@ def conclude(search: Search, model: Model) -> Conclusion:
             quick = find(search, inside)
     elif (must or suspect) and (tried := weigh(search, quick)):
         return _weighed(search, tried, quick, is_open)
-    quick = quick or _plain(search)
+    quick = quick or _plain(search, opening)
     doubted = quick[0].angles[:0] if given is None else count.unsupported(search, quick)
     return Conclusion(search, quick, signal.rank * signal.noise_known, doubted)
 
@@ -75,9 +87,13 @@ def leaves_faults_open(model: Model) -> bool:
     return not (callable(model.form) or model.misfit or stated(model.priors).keys() & SLOTS.keys())
 
 
-def _plain(search: Search) -> list[Candidate]:
+def _plain(search: Search, opening: list[Candidate] | None) -> list[Candidate]:
     given = search.problem.sources
-    return count.choose_count(search) if given is None else find(search, given)
+    return (
+        count.choose_count(search, opening)
+        if given is None
+        else find(search, given, opening=opening)
+    )
 
 
 def _weighed(
@@ -153,9 +169,8 @@ def _eigenvalues_are_unclear(search: Search) -> bool:
 
 def _is_suspect(search: Search, best: Candidate) -> bool:
     """Tell whether a plain fit is poor, or has found two sources that might be one cluster."""
-    close = (separations(search.problem.array, best.angles, best.angles) < 0.8).sum() > len(
-        best.angles
-    )
-    return search.signal.fits_poorly(best, 1.5, 1e-3) or bool(
-        close and search.problem.sources is None
-    )
+    if search.signal.fits_poorly(best, 1.5, 1e-3):
+        return True
+    if search.problem.sources is not None or (sources := len(best.angles)) < 2:
+        return False
+    return bool((separations(search.problem.array, best.angles, best.angles) < 0.8).sum() > sources)

@@ -22,8 +22,8 @@ from bayesdoa._inference.density.residual import Residual, Residuals, residuals
 from bayesdoa._inference.density.target import Target, make_target, point_at, run_at
 from bayesdoa._inference.refined import faults
 from bayesdoa._inference.refined.candidates import Candidate, Floats, Solution
-from bayesdoa._inference.refined.climb import UNSURVEYED_COST, Search, slots
-from bayesdoa._inference.refined.faults import FAULT_COST, Scales
+from bayesdoa._inference.refined.climb import UNSURVEYED_COST, Search
+from bayesdoa._inference.refined.faults import COUPLING_COST, FAULT_COST, SOURCE_COST, Scales
 from bayesdoa._inference.refined.gaussian import GaussianTerms, Rival
 from bayesdoa._model.choice import Model
 from bayesdoa._model.coupling import term_sites
@@ -31,9 +31,6 @@ from bayesdoa._model.priors import stated
 from bayesdoa._model.source import Source, sample_rays
 
 INDEPENDENT = dist.Delta(0.0)  # as the prior on correlation
-SOURCE_COST = 3.0  # the log of the odds against one more source
-# The plain search gives coupling even odds. Against other faults it is one of them, no likelier.
-_COUPLING_COST = 2.0
 # The largest correlation between channels that may be left unexplained: from the receiver's own
 # noise; and from a source's diffuse multipath, which counts as noise here.
 _MOST_COLOUR, _MOST_DIFFUSE = 0.1, 0.5
@@ -82,7 +79,7 @@ class Hypothesis:
             per_source.remove("correlation")
         if self.sources and (per_source or "source" in self.parts):
             return self.sources
-        return 1 if per_source else slots(self.search.problem.array, max(self.sources, 1))
+        return 1 if per_source else _slots(self.search.problem.array, max(self.sources, 1))
 
     @cached_property
     def terms(self) -> GaussianTerms:
@@ -97,7 +94,8 @@ class Hypothesis:
             parts["source"], (np.arange(self.room) < self.sources).astype(float)
         )
         model = Model("source", replace(self.search.priors, **parts))
-        return make_target(self.search.problem, model, self.room, any_geometry=True)
+        target = make_target(self.search.problem, model, self.room, any_geometry=True)
+        return replace(target, is_stock=not stated(self.search.priors))
 
     def start(self, sites: dict[str, Any]) -> Floats:
         """Return the point with these sites, which are for this many sources or for one fewer."""
@@ -152,6 +150,10 @@ class Explanation:
         return not self.hypothesis.scales and self.colour == 1
 
     @property
+    def blames_array(self) -> bool:
+        return faults.of_array(self.hypothesis.scales)
+
+    @property
     def fits_well(self) -> bool:
         """Whether what is left is no more than chance."""
         return self.colour == 1 and not self.residuals.whole.exceeds(1.5, 1e-3)
@@ -172,8 +174,6 @@ class Explanation:
         array, terms = search.problem.array, assumed.terms.at(self.sites)
         parts = {"coupling": rival.coupling} | faults.parts_for(assumed.scales) | assumed.parts
         misfit = max(across.ratio if across.exceeds(1, 0.01) else 1.0, self.colour)
-        # The size of an error of the array is known only as well as the sources show it.
-        errs = assumed.scales.keys() & {"gains", "pattern_errors"}
         found = Solution(
             Model("source", replace(search.priors, **parts)),
             self.sites | term_sites(rival.coupling, array, terms),
@@ -182,7 +182,7 @@ class Explanation:
             Residuals(
                 *(each._replace(energy=each.energy / self.colour) for each in (across, whole))
             ),
-            count * (2 * max(array.sensors - count, 1) - 1) if errs else None,
+            faults.freedom(assumed.scales, array.sensors, count),
             self.words(),
         )
         return Candidate(
@@ -196,8 +196,16 @@ class Explanation:
             across.dimensions / 2,
             self.log_evidence,
             self.gaussian.converged,
-            found,
+            float(self.sites["noise_variance"]),
+            np.diag(self.sites["source_power"]),
+            refitted=found,
         )
+
+
+def _slots(array: Array, sources: int) -> int:
+    """Round a count up to one of few sizes, so that most counts share a compilation."""
+    room = 4 * math.ceil(sources / 4)
+    return room if sources >= array.sensors else min(room, array.sensors)
 
 
 def explain(hypothesis: Hypothesis, start: Floats) -> Explanation:
@@ -224,7 +232,7 @@ def explain(hypothesis: Hypothesis, start: Floats) -> Explanation:
     if count:
         odds += search.rivals.log_odds[hypothesis.rival.coupling.kind]
         odds -= UNSURVEYED_COST * search.problem.unsurveyed(from_sites(sites)).sum()
-        odds -= _COUPLING_COST * bool(hypothesis.rival.form.lags)
+        odds -= COUPLING_COST * bool(hypothesis.rival.form.lags)
         odds += math.lgamma(count + 1) * search.prior(count).exchangeable
     total = gaussian.log_evidence + odds + gained
     total = total if math.isfinite(total) else -math.inf

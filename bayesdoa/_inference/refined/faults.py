@@ -23,6 +23,9 @@ Scales = Mapping[str, float]  # by the site of each fault that is present
 
 # The log of the odds against each fault: about 7 to 1, and as much again for not knowing its size.
 FAULT_COST = 4.0
+SOURCE_COST = 3.0  # the log of the odds against one more source
+# The plain search gives coupling even odds. Against other faults it is one of them, no likelier.
+COUPLING_COST = 2.0
 NO_CLUSTER = 1e-4  # degrees
 
 
@@ -33,6 +36,11 @@ class Fault(NamedTuple):
     unit: tuple[float, ...]  # the standard deviations along its site's last axis, at a scale of 1
     least: float
     most: float
+
+    @property
+    def scales(self) -> NDArray[np.float64]:
+        """The sizes that are tried."""
+        return self.least * (self.most / self.least) ** (np.arange(25) / 24)
 
 
 FAULTS = {
@@ -86,10 +94,20 @@ def best_scale(site: str, place: NDArray[np.intp], at: Curvature) -> tuple[float
     unit = np.resize(fault.unit, len(place))
     values, axes = np.linalg.eigh(unit[:, None] * information * unit)
     pull = axes.T @ (unit * (pull + information @ at.point[place]))
-    scales = np.geomspace(fault.least, fault.most, 25)
+    scales = fault.scales
     widened = 1 + scales[:, None] ** 2 * np.maximum(values, 0)
     gains = ((scales[:, None] * pull) ** 2 / widened - np.log(widened)).sum(axis=1) / 2
     return float(scales[gains.argmax()]), float(gains.max())
+
+
+def of_array(scales: Scales) -> bool:
+    """Tell whether these faults include errors in the array's response."""
+    return "gains" in scales or "pattern_errors" in scales
+
+
+def freedom(scales: Scales, sensors: int, sources: int) -> float | None:
+    """Return the degrees of freedom with which the sources show the size of the array's errors."""
+    return sources * (2 * max(sensors - sources, 1) - 1) if of_array(scales) else None
 
 
 def in_words(scales: Scales, sites: dict[str, Any]) -> dict[str, str]:

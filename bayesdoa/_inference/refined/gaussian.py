@@ -22,25 +22,25 @@ from bayesdoa._arrays.angles import Sector, is_whole_turn
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._inference.density.hyperparameters import Lifted, lift
-from bayesdoa._inference.refined.subspace import GaussianCoupling, Slots
-from bayesdoa._model.coupling import Coupling, LagForm, lag_form, sample_terms
+from bayesdoa._inference.refined.race import Bounds
+from bayesdoa._inference.refined.subspace import GaussianCoupling, GaussianGains
+from bayesdoa._model.coupling import Coupling, LagForm, Uncoupled, lag_form, sample_terms
+from bayesdoa._model.gains import TO_LOG
 from bayesdoa._model.lags import LagMatrix, lag_matrix
 from bayesdoa._model.sites import Prior, sample, to_complex, to_pairs
 from bayesdoa._util.errors import InputError
 
 Floats = NDArray[np.float64]
 
-_BAND = 8  # Banded priors are padded to this many lags, so that they share one compilation.
 
-
-class Rival(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Rival:
     """One coupling prior, ready for the search."""
 
     array: Array
     coupling: Coupling
     form: LagForm
-    prior: GaussianCoupling  # on the device
-    mean: NDArray[np.complex128]
+    mean: NDArray[np.complex128]  # The free terms are mean + root z, for a real z ~ N(0, I).
     root: NDArray[np.complex128]
     to_latent: Floats  # from the interleaved terms, less their mean, to z
 
@@ -50,10 +50,18 @@ class Rival(NamedTuple):
         return self.form.moments is not None
 
     def matrix(self, terms: NDArray[np.complex128]) -> LagMatrix:
+        if not len(terms):
+            return LagMatrix(np.ones(self.array.sensors), np.eye(self.array.sensors, dtype=complex))
         return lag_matrix(self.array, terms, self.form.inverse, self.form.reference)
 
     def terms(self, latent: Floats) -> NDArray[np.complex128]:
         return self.mean + self.root @ latent
+
+    def padded(self, lags: int) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+        """Return the mean and the root for this many lags."""
+        mean, root = np.zeros(lags, complex), np.zeros((lags, 2 * lags), complex)
+        mean[: len(self.mean)], root[: len(self.mean), : 2 * len(self.mean)] = self.mean, self.root
+        return mean, root
 
     def typical_terms(self) -> list[NDArray[np.complex128]]:
         """Return terms along the prior's widest axis, of its typical size and at eight phases."""
@@ -81,13 +89,38 @@ def rival(array: Array, coupling: Coupling) -> Rival:
         mean, covariance = centre, np.diag(sd**2)
     else:
         mean, covariance = form.moments
-    if not (mean[2 * _BAND :].any() or covariance[2 * _BAND :].any()):
-        mean, covariance = mean[: 2 * _BAND], covariance[: 2 * _BAND, : 2 * _BAND]
+    free = 2 * form.lags
+    mean, covariance = mean[:free], covariance[:free, :free]
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 0))
     as_complex = mean[::2] + 1j * mean[1::2], root[::2] + 1j * root[1::2]
-    on_device = jax.device_put(GaussianCoupling(*as_complex, form.reference))
-    return Rival(array, coupling, form, on_device, *as_complex, np.linalg.pinv(root, 1e-7))
+    return Rival(array, coupling, form, *as_complex, np.linalg.pinv(root, 1e-7))
+
+
+class _GainRival(Rival):
+    """No coupling, but unequal gains. Its terms are their logarithms."""
+
+    def matrix(self, terms: NDArray[np.complex128]) -> LagMatrix:
+        return LagMatrix(np.exp(terms), np.eye(len(terms), dtype=complex))
+
+
+@lru_cache(maxsize=64)
+def gain_rival(array: Array, db: float, degrees: float) -> Rival:
+    """Return `Gains` with these standard deviations, in the same form."""
+    n, plain = array.sensors, rival(array, Uncoupled())
+    root = (np.eye(n)[:, :, None] * TO_LOG * [db, degrees]).reshape(n, 2 * n)
+    to_latent = np.diag(np.tile(1 / np.abs(TO_LOG * [db, degrees]), n))
+    return _GainRival(array, plain.coupling, plain.form, np.zeros(n, complex), root, to_latent)
+
+
+@lru_cache(maxsize=64)
+def stacked(rivals: tuple[Rival, ...]) -> GaussianCoupling:
+    """Return some priors as one, padded to one size with terms that stay at zero."""
+    lags = max(len(each.mean) for each in rivals)
+    means, roots = zip(*(each.padded(lags) for each in rivals), strict=True)
+    inverse, reference = zip(*(each.form[:2] for each in rivals), strict=True)
+    kind = GaussianGains if isinstance(rivals[0], _GainRival) else GaussianCoupling
+    return kind(*map(np.array, (means, roots, inverse, reference)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,14 +134,8 @@ class GaussianTerms(Coupling):
 
     @staticmethod
     def of(rival: Rival, lags: int) -> GaussianTerms:
-        spare = lags - len(rival.mean)
-        mean, root = (
-            np.pad(rival.mean, (0, spare)),
-            np.pad(rival.root, ((0, spare), (0, 2 * spare))),
-        )
-        return GaussianTerms(
-            *map(to_pairs, (mean, root, rival.form.reference)), float(rival.form.inverse)
-        )  # type: ignore[call-arg]
+        mean, root, reference = map(to_pairs, (*rival.padded(lags), rival.form.reference))
+        return GaussianTerms(mean, root, reference, float(rival.form.inverse))
 
     def sites(self, latent: Floats) -> dict[str, Floats]:
         return {"coupling_latent": np.pad(latent, (0, self.root.shape[1] - len(latent)))}
@@ -134,13 +161,12 @@ class DirectionPrior(NamedTuple):
     precision: Floats
     exact: bool
     exchangeable: bool  # the same for every source
-    padded: Slots  # the same with any elevations, on the device
+    ranks: NDArray[np.intp]  # each source's place, by ascending azimuth
+    bounds: Bounds  # the same prior, with any elevations
 
 
 @lru_cache(maxsize=64)
-def direction_prior(
-    prior: Any, sources: int, slots: int, sector: Sector, sky: Sector | None
-) -> DirectionPrior:
+def direction_prior(prior: Any, sources: int, sector: Sector, sky: Sector | None) -> DirectionPrior:
     """Return the Gaussian form of a prior on direction, cut to the sector."""
     low, high = (np.full(sources, end) for end in sector)
     mean, precision, exact = np.zeros(sources), np.zeros(sources), True
@@ -168,14 +194,14 @@ def direction_prior(
     low, high, mean = (np.deg2rad(np.asarray(row, float)) for row in (low, high, mean))
     rows = np.stack([low, high, mean, precision * np.rad2deg(1) ** 2])
     exchangeable = bool((rows == rows[:, :1]).all())
-    padded = _in_slots(rows, slots, prior is None and is_whole_turn(sector), sky)
-    return DirectionPrior(low, high, mean, rows[3], exact, exchangeable, jax.device_put(padded))
+    ranks = (mean + low + high).argsort(stable=True).argsort()
+    bounds = _bounds(rows, prior is None and is_whole_turn(sector), sky)
+    return DirectionPrior(low, high, mean, rows[3], exact, exchangeable, ranks, bounds)
 
 
-def _in_slots(rows: Floats, slots: int, is_endless: bool, sky: Sector | None) -> Slots:
-    """Lay out each azimuth's bounds, mean and precision, with the elevations and the padding."""
-    sources, width = rows.shape[1], rows[1] - rows[0]
-    table = np.vstack([rows, 12 / width**2])
+def _bounds(rows: Floats, is_endless: bool, sky: Sector | None) -> Bounds:
+    """Lay out each azimuth's bounds, mean and precision, with those of the elevations."""
+    table = np.vstack([rows, 12 / (rows[1] - rows[0]) ** 2])
     if is_endless:
         table[:2] = [[-np.inf], [np.inf]]
     if sky is not None:
@@ -183,8 +209,7 @@ def _in_slots(rows: Floats, slots: int, is_endless: bool, sky: Sector | None) ->
         table[4] *= ((top - bottom) / (np.sin(top) - np.sin(bottom))) ** 2  # the mean arc's length
         upward = np.array([bottom, top, 0, 0, 12 / (top - bottom) ** 2])[:, None]
         table = np.stack(np.broadcast_arrays(table, upward), axis=-1)
-    spare = np.multiply.outer([-1.0, 1, 0, 1, 3], np.ones((slots - sources, *table.shape[2:])))
-    return Slots(1.0 * (np.arange(slots) < sources), *np.concatenate([table, spare], axis=1))
+    return Bounds(*table)
 
 
 def prior_middle(prior: Prior, sources: int | None) -> float:

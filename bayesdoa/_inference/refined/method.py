@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import ClassVar
 
 import numpyro.distributions as dist
@@ -12,11 +14,12 @@ from bayesdoa._arrays.lags import most_sources
 from bayesdoa._data.spectra import Weighting
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._inference.refined import refit
-from bayesdoa._inference.refined.candidates import group_modes
+from bayesdoa._inference.refined.candidates import Candidate, group_modes
 from bayesdoa._inference.refined.checks import fit_warnings, surplus_warning
 from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.escalation import conclude, leaves_faults_open
 from bayesdoa._inference.refined.explanations import INDEPENDENT
+from bayesdoa._inference.refined.opening import openings
 from bayesdoa._inference.refined.summary import summarise
 from bayesdoa._inference.wideband.method import fit_wideband
 from bayesdoa._model.choice import Model, form_name, model_for
@@ -36,13 +39,29 @@ class Refined(Method):
     _estimates_elevation: ClassVar[bool] = True
     _outnumbers_sensors: ClassVar[bool] = True
 
-    @double_precision
     def _run(self, problem: Problem) -> Fit:
-        model = model_for(self.name, problem.model, ("source",))
-        problem = _with_count_from_prior(problem, model.priors)
-        if problem.bins is not None:
+        return self._runs([problem])[0]()
+
+    def _runs(self, problems: Sequence[Problem]) -> list[Callable[[], Fit]]:
+        @cache
+        def begun() -> tuple[Model, list[Search], list[list[Candidate] | None]]:
+            model = model_for(self.name, problems[0].model, ("source",))
+            told = (_with_count_from_prior(each, model.priors) for each in problems)
+            searches = [Search.of(each, model.priors) for each in told]
+            # A lone recording makes its opening only if it turns out to need one.
+            return model, searches, [*openings(searches)] if len(searches) > 1 else [None]
+
+        @double_precision
+        def run(index: int) -> Fit:
+            model, searches, found = begun()
+            return self._finish(model, searches[index], found[index])
+
+        return [partial(run, index) for index in range(len(problems))]
+
+    def _finish(self, model: Model, search: Search, opening: list[Candidate] | None) -> Fit:
+        if (problem := search.problem).bins is not None:
             return fit_wideband(self.name, problem, model)
-        conclusion = conclude(Search.of(problem, model.priors), model)
+        conclusion = conclude(search, model, opening)
         search, best = conclusion.search, conclusion.found[0]
         modes, sources = group_modes(problem.array, conclusion.found), len(best.angles)
         is_final = best.refitted is not None and leaves_faults_open(model)
@@ -59,7 +78,7 @@ class Refined(Method):
             warnings.append(
                 f"With no source to start from, the model {form_name(model)} was not run."
             )
-        return replace(fit, warnings=warnings)
+        return replace(fit, warnings=warnings) if warnings else fit
 
 
 @double_precision

@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 from bayesdoa._arrays.angles import as_sites, from_sites
-from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._inference.density.laplace import laplace
 from bayesdoa._inference.density.residual import residuals
 from bayesdoa._inference.density.target import Target, make_target, point_at, run_at
+from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.candidates import (
     HOPELESS,
     Candidate,
@@ -41,36 +41,34 @@ _OTHER_SLOTS = [slot for slot in SLOTS if slot != "coupling"]
 _MISFIT_ROUNDS = 5
 
 
-def solution(search: Search, model: Model, candidate: Candidate) -> Solution:
+def outline(model: Model, candidate: Candidate) -> Solution:
+    """Return as much of `solution` as a `Fit` shows: the powers, the noise, C and τ."""
+    if candidate.refitted is not None:
+        return candidate.refitted
+    power, noise = candidate.source_covariance.diagonal().real, candidate.noise
+    # τ is the residual's variance over the noise variance that the model would fit.
+    misfit = model.misfit or max(candidate.variance / noise, 1.0)
+    mixing = candidate.rival.matrix(candidate.terms).matrix
+    return Solution(model, {"source_power": power, "noise_variance": noise}, mixing, misfit)
+
+
+def solution(problem: Problem, model: Model, candidate: Candidate) -> Solution:
     """Return a candidate as the model's sites, with the closed forms for P and σ²."""
     if candidate.refitted is not None:
         return candidate.refitted
-    array, data, rival = search.problem.array, search.problem.data, candidate.rival
-    sensors, sources = candidate.vectors.shape
-    inside = np.linalg.qr(candidate.vectors)[0].conj().T @ data.eigen.factor
-    noise = max(float(sensors - np.vdot(inside, inside).real) / (sensors - sources), NOISE_FLOOR)
-    unmix = np.linalg.pinv(candidate.vectors, 1e-6)
-    signal = unmix @ (data.covariance - noise * np.eye(sensors)) @ unmix.conj().T
-    values, axes = np.linalg.eigh(signal)
-    least = max(noise / (sensors * data.snapshots), 1e-12 * values.max(initial=0))
-    signal = (axes * np.maximum(values, least)) @ axes.conj().T
-    power = signal.diagonal().real
+    found, coupling = outline(model, candidate), candidate.rival.coupling
     sites = {
         **as_sites(candidate.angles),
-        "source_power": power,
-        "source_precision": 1 / power,
-        "correlation": correlation_site(signal),
-        "noise_variance": noise,
-        "noise_precision": 1 / noise,
-        **term_sites(rival.coupling, array, candidate.terms),
+        **found.sites,
+        "source_precision": 1 / found.sites["source_power"],
+        "correlation": correlation_site(candidate.source_covariance),
+        "noise_precision": 1 / candidate.noise,
+        **term_sites(coupling, problem.array, candidate.terms[: candidate.rival.form.lags]),
     }
     if candidate.errors is not None and candidate.errors.size:
         sites["calibration_errors"] = candidate.errors
-    # τ is the residual's variance over the noise variance that the model would fit.
-    misfit = model.misfit or max(candidate.variance / noise, 1.0)
     plain = {slot: getattr(model.priors, slot) or SLOTS[slot].plain for slot in _OTHER_SLOTS}
-    settled = _with_parts(model, coupling=rival.coupling, **plain)
-    return Solution(settled, sites, rival.matrix(candidate.terms).matrix, misfit)
+    return found._replace(model=_with_parts(model, coupling=coupling, **plain), sites=sites)
 
 
 def has_other_parts(model: Model) -> bool:
@@ -84,6 +82,8 @@ def has_other_parts(model: Model) -> bool:
 
 def needs_refit(search: Search, model: Model, sources: int) -> bool:
     """Tell whether the model has anything that the search only approximated, or left out."""
+    if not (stated(model.priors) or model.misfit or callable(model.form)):
+        return False
     if not sources:
         return not is_plain(model.priors, "noise")
     others = stated(model.priors).keys() - {"direction", *SLOTS}
@@ -104,7 +104,7 @@ class _Attempt(NamedTuple):
 
 def refit(search: Search, model: Model, modes: list[list[Candidate]]) -> list[Candidate]:
     """Maximise each rival model from the promising modes, and score it by its Laplace evidence."""
-    misfit = model.misfit or solution(search, replace(model, form="source"), modes[0][0]).misfit
+    misfit = model.misfit or outline(model, modes[0][0]).misfit
     attempts = _attempts(search, model, modes)
     measures = model.misfit is None and has_other_parts(model)
     if (
@@ -135,7 +135,7 @@ def _attempts(search: Search, model: Model, modes: list[list[Candidate]]) -> lis
     hopeful = [m for m in modes[:3] if log_evidence(m) >= log_evidence(modes[0]) - HOPELESS]
     if callable(model.form):
         target = make_target(problem, model, sources)
-        starts = (solution(search, Model("source"), mode[0]).sites for mode in hopeful)
+        starts = (solution(search.problem, Model("source"), mode[0]).sites for mode in hopeful)
         return [
             _Attempt(mode[0], model, target, function_start(target, sites), 0.0)
             for mode, sites in zip(hopeful, starts, strict=True)
@@ -161,7 +161,7 @@ def _attempts(search: Search, model: Model, modes: list[list[Candidate]]) -> lis
         settled = _with_parts(
             model, coupling=coupling, **dict(zip(_OTHER_SLOTS, parts, strict=True))
         )
-        sites, terms, fitted = solution(search, model, origin).sites, None, settled
+        sites, terms, fitted = solution(search.problem, model, origin).sites, None, settled
         if len(gaussian) > 1 and coupling is origin.rival.coupling and origin.rival.exact:
             terms = GaussianTerms.of(origin.rival, size)
             fitted = _with_parts(settled, coupling=terms)

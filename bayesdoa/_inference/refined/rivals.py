@@ -2,12 +2,13 @@
 
 import math
 from collections import Counter
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import numpyro.distributions as dist
 
-from bayesdoa._arrays.base import shape_of
+from bayesdoa._arrays.base import Array, shape_of
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.line import ULA
 from bayesdoa._arrays.measured import Measured
@@ -26,9 +27,13 @@ _RESCATTERING = dist.Normal(0.0, np.array([[0.03], [0.01], [0.005]]))
 class Rivals(NamedTuple):
     """The couplings of one search."""
 
-    plain: list[Rival]
-    equalised: list[Rival]  # as a calibration over the air leaves some of them
+    plain: tuple[Rival, ...]
+    equalised: tuple[Rival, ...]  # as a calibration over the air leaves some of them
     log_odds: dict[str, float]
+
+    @property
+    def every(self) -> tuple[Rival, ...]:
+        return self.plain + self.equalised
 
     @property
     def scout(self) -> Rival:
@@ -36,10 +41,10 @@ class Rivals(NamedTuple):
         return self.plain[0]
 
     @property
-    def probes(self) -> list[Rival]:
+    def probes(self) -> tuple[Rival, ...]:
         """Those whose typical couplings are scanned under: the ones with the fewest unknowns."""
-        coupled = [each for each in self.plain if each.form.lags]
-        return [each for each in coupled if each.form.inverse] or coupled[:1]
+        coupled = tuple(each for each in self.plain if each.form.lags)
+        return tuple(each for each in coupled if each.form.inverse) or coupled[:1]
 
 
 def choose_rivals(problem: Problem, priors: Priors) -> Rivals:
@@ -49,31 +54,36 @@ def choose_rivals(problem: Problem, priors: Priors) -> Rivals:
     It does so for impedance alone: Toeplitz terms would be free enough to fit anything.
     """
     named = tuple(filter(has_lags, rivals(priors, "coupling")))
-    plain, equalised = named or _defaults(problem), list[Coupling]()
-    line = shape_of(problem.array).line
-    if problem.known_coupling is None and (problem.reference is not None or (line and not named)):
-        kinds = Impedance if problem.reference is None else Impedance | Toeplitz
-        angle = line.broadside if line and problem.reference is None else problem.reference or 0.0
+    is_known = problem.known_coupling is not None
+    return _chosen(problem.array, named, is_known, problem.approximate, problem.reference)
+
+
+@lru_cache(maxsize=16)
+def _chosen(
+    array: Array, named: Couplings, is_known: bool, approximate: bool, reference: float | None
+) -> Rivals:
+    is_settled = isinstance(array, Measured) or (is_known and not approximate)
+    plain = named or ((Uncoupled(),) if is_settled else _defaults(array, approximate))
+    line, equalised = shape_of(array).line, list[Coupling]()
+    if not is_known and (reference is not None or (line and not named)):
+        kinds = Impedance if reference is None else Impedance | Toeplitz
+        angle = line.broadside if line and reference is None else reference or 0.0
         equalised = [Equalised(each, angle) for each in plain if isinstance(each, kinds)]
-    forms = ([rival(problem.array, each) for each in group] for group in (plain, equalised))
+    forms = (tuple(rival(array, each) for each in group) for group in (plain, equalised))
     return Rivals(next(forms), next(forms), log_odds((*plain, *equalised)))
 
 
-def _defaults(problem: Problem) -> Couplings:
+def _defaults(array: Array, approximate: bool) -> Couplings:
     """Return the couplings that are weighed when the priors name none. The first scouts."""
-    if isinstance(problem.array, Measured) or not (
-        problem.known_coupling is None or problem.approximate
-    ):
-        return (Uncoupled(),)
-    lags = lags_of(problem.array)
+    lags = lags_of(array)
     bands = [(4, 0.5), (1, 0.5), (2, 0.5), (3, 0.5), (8, 0.5), (4, 0.1)]
     toeplitz = dict.fromkeys(Toeplitz(lags.within(steps), s) for steps, s in bands)
     # At a multiple of half a wavelength, the two signs give one and the same wave.
     signs = (-1,) if np.allclose(np.sin(2 * np.pi * lags.distances), 0) else (-1, 1)
-    if problem.approximate:
+    if approximate:
         return (Uncoupled(), *(Impedance(sign, _RESCATTERING, residual=0.002) for sign in signs))
     impedances = [Impedance(sign) for sign in signs]
-    if isinstance(problem.array, ULA):
+    if isinstance(array, ULA):
         return (*toeplitz, Uncoupled(), *impedances)
     return (Uncoupled(), *impedances, *toeplitz)  # Toeplitz may have too many terms to scout.
 

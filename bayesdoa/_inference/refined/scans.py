@@ -28,6 +28,23 @@ def peaks(points: Scan, score: Floats, count: int) -> Floats | None:
     return found if len(found) == count else None
 
 
+def summits(points: Scan, scores: Floats, count: int) -> tuple[Floats, NDArray[np.bool_]]:
+    """Return the highest maxima of each row of scores, and whether it has that many.
+
+    Azimuths alone are placed between the scan's points, by a parabola.
+    """
+    rows, last = np.arange(len(scores))[:, None], scores.shape[1] - 1
+    heights = np.where(points.is_peak(scores), scores, -np.inf)
+    at = heights.argsort(axis=1)[:, -count:]
+    angles, enough = points.angles[at], heights[rows, at][:, 0] > -np.inf
+    if angles.ndim == 2:
+        before, after = np.maximum(at - 1, 0), np.minimum(at + 1, last)
+        rise, fall = (scores[rows, at] - scores[rows, side] for side in (before, after))
+        shift = (rise - fall) / (np.abs(rise + fall) + 1e-300) * (after - before > 1)
+        angles = angles + shift * (points.angles[after] - points.angles[before]) / 4
+    return angles, enough
+
+
 def sparse_powers(vectors: Complexes, covariance: Complexes) -> tuple[Floats, float]:
     """Return the likeliest powers of independent sources with these responses, and the noise's.
 
@@ -47,8 +64,8 @@ def sparse_powers(vectors: Complexes, covariance: Complexes) -> tuple[Floats, fl
 
 
 def music(vectors: Complexes, subspace: Complexes) -> Floats:
-    """Return the share of each vector that lies in the signal subspace."""
-    return energy(subspace.conj().T @ vectors) / energy(vectors)
+    """Return the share of each vector that lies in a signal subspace, or in each of several."""
+    return energy(subspace.conj().mT @ vectors, -2) / energy(vectors)
 
 
 def rare(array: ULA, steering: Complexes, subspace: Complexes, lags: int) -> Floats:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import fdtrc
 
 from bayesdoa._data.eigen import Eigen
-from bayesdoa._inference.density.traced_array import as_data
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined import subspace
 
@@ -31,7 +30,8 @@ class Signal:
     noise_dimensions: int
     best_gain: float  # Σ gain(λ) over the fitted eigenvalues
     least_variance: float
-    arguments: subspace.Data  # the same, for the jitted fit
+    covariance: NDArray[np.complex128]
+    most_variance: float = np.inf  # Where this is the least too, τ is held at 1.
 
     @staticmethod
     def of(problem: Problem, rank: int | None = None) -> Signal:
@@ -47,11 +47,7 @@ class Signal:
         gain = float(subspace.gain(eigen.values[:fitted], noise).sum())
         # Rounding in the residual grows with the number of snapshots.
         least = max(noise, 1e-13 * data.snapshots * array.sensors)
-        numbers = map(float, (data.snapshots, fitted, noise, gain, least))
-        arguments = subspace.Data(
-            as_data(array), data.covariance, problem.response, problem.uncertainty, *numbers
-        )
-        return Signal(eigen, known, found, fitted, noise, dimensions, gain, least, arguments)
+        return Signal(eigen, known, found, fitted, noise, dimensions, gain, least, data.covariance)
 
     def fits_poorly(self, candidate: Candidate, misfit: float = 1.5, chance: float = 0.01) -> bool:
         """Tell whether the residual passes this multiple of the noise, and not by chance."""
@@ -68,10 +64,21 @@ class Signal:
         """Return the share of the signal that a candidate leaves unexplained."""
         return candidate.residual / max(self.eigen.snapshots * self.best_gain, 1e-300)
 
-    def log_fit(self, residual: float, variance: float) -> float:
-        """Return the log likelihood of a residual with this variance, up to a constant."""
-        return -residual / variance - self.fitted_rank * len(self.eigen.values) * math.log(variance)
-
     def basis(self, sources: int) -> NDArray[np.complex128]:
         """Return the eigenvectors that this many sources can fill."""
         return self.eigen.vectors[:, : min(sources, max(self.rank, 1))]
+
+
+def stacked_data(signals: Sequence[Signal]) -> subspace.Data:
+    """Return some recordings as the subspace fit takes them."""
+    numbers = [
+        (s.eigen.snapshots, s.fitted_rank, s.noise, s.best_gain, s.least_variance, s.most_variance)
+        for s in signals
+    ]
+    covariances = np.array([each.covariance for each in signals])
+    return subspace.Data(covariances, *np.array(numbers, float).T)
+
+
+def log_fit(residual: Any, variance: Any, dimensions: Any) -> Any:
+    """Return the log likelihood of a residual with this variance, up to a constant."""
+    return -residual / variance - dimensions * np.log(variance)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,19 +14,11 @@ from bayesdoa._arrays.peaks import energy
 from bayesdoa._arrays.scan import lookalikes
 from bayesdoa._inference.refined import scans, subspace
 from bayesdoa._inference.refined.candidates import Candidate, same_mode
-from bayesdoa._inference.refined.climb import Search
+from bayesdoa._inference.refined.climb import Search, Start
 from bayesdoa._inference.refined.gaussian import Rival
 from bayesdoa._inference.refined.scans import Complexes, Floats
 
 _ALIKE = 0.8  # A direction with this share of a source's response is tried in its place.
-
-
-class Start(NamedTuple):
-    """Where a climb begins. With no terms, the coupling begins at its prior's mean."""
-
-    angles: Floats
-    rival: Rival
-    terms: Complexes | None = None
 
 
 def first(search: Search, sources: int) -> Iterator[Start]:

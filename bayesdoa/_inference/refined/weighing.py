@@ -21,7 +21,7 @@ from bayesdoa._arrays.angles import as_sites, from_sites
 from bayesdoa._arrays.base import separations, shape_of
 from bayesdoa._arrays.lags import most_sources
 from bayesdoa._arrays.peaks import energy
-from bayesdoa._inference.refined import faults, scans
+from bayesdoa._inference.refined import faults, scans, subspace
 from bayesdoa._inference.refined.candidates import (
     HOPELESS,
     Candidate,
@@ -31,7 +31,7 @@ from bayesdoa._inference.refined.candidates import (
 )
 from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.explanations import INDEPENDENT, Explanation, Hypothesis, explain
-from bayesdoa._inference.refined.faults import FAULT_COST, FAULTS
+from bayesdoa._inference.refined.faults import COUPLING_COST, FAULT_COST, FAULTS, SOURCE_COST
 from bayesdoa._inference.refined.refit import has_other_parts, solution
 from bayesdoa._inference.refined.search import find
 from bayesdoa._model.choice import Model
@@ -46,6 +46,8 @@ _MOST_FOR_PATTERNS = 24  # sensors: errors for each source make most of the unkn
 _ROUNDS = 5
 _MARGIN = 3.0  # of log evidence, for the error in what a change promises
 
+Origin = tuple[Candidate, dict[str, Any]]  # a start, and a user's own coupling to fit from it
+
 
 def weigh(search: Search, quick: list[Candidate] | None) -> dict[int, list[Explanation]]:
     """Return the explanations for each count that was tried, the best first.
@@ -58,12 +60,14 @@ def weigh(search: Search, quick: list[Candidate] | None) -> dict[int, list[Expla
 
     def attempt(count: int) -> None:
         found = quick if quick is not None and count == plain_count else _scout(search, count)
-        starts = list(_from_search(search, found))
+        likely, doubtful = _origins(search, found)
+        starts = list(_from_search(search, likely))
         if count - 1 in tried:
-            starts.append(_with_one_more(tried[count - 1][0]))
-        found_here: list[Explanation] = []
-        for fitted in _best_first([each for start in starts for each in _fitted(*start)]):
-            found_here += _improve(fitted, [tried[fewer][0] for fewer in tried if fewer < count])
+            starts += _with_one_more(tried[count - 1][0])
+        simpler = [tried[fewer][0] for fewer in tried if fewer < count]
+        found_here = _explained(starts, simpler)
+        if not any(each.fits_well and each.blames_array for each in found_here + simpler):
+            found_here += _explained(list(_from_search(search, doubtful)), simpler)
         if found_here:
             tried[count] = _best_first(found_here)
 
@@ -144,6 +148,14 @@ def _sparse_peaks(search: Search) -> tuple[Floats, Floats, float]:
     return problem.scan.angles[peaks], nearby[peaks], noise
 
 
+def _explained(
+    starts: list[tuple[Hypothesis, Floats]], simpler: list[Explanation]
+) -> list[Explanation]:
+    """Fit from each start, and then look for the faults that suit it."""
+    fitted = _best_first([each for start in starts for each in _fitted(*start)])
+    return [each for first in fitted for each in _improve(first, simpler)]
+
+
 def _fitted(hypothesis: Hypothesis, start: Floats) -> list[Explanation]:
     """Return the explanation, or none if its covariance turns singular on the way."""
     try:
@@ -178,8 +190,25 @@ def _scout(search: Search, count: int) -> list[Candidate]:
     return find(search.for_count(count), count, thorough=False)
 
 
-def _from_search(search: Search, found: list[Candidate]) -> Iterator[tuple[Hypothesis, Floats]]:
-    """Yield fault-free starts: with no coupling, and with each kind that shows promise."""
+def _origins(search: Search, found: list[Candidate]) -> tuple[list[Origin], list[Origin]]:
+    """Return the best candidate of each kind of coupling that shows promise, in two lists.
+
+    The second has those that fit little better than no coupling does, with its misfit. They are of
+    no use once errors in the array have been found to explain the data.
+    """
+    kinds = {candidate.rival.coupling.kind: candidate for candidate in reversed(found)}
+    least = found[0].log_evidence - HOPELESS / 4
+    kept = [c for kind, c in kinds.items() if kind == "none" or c.log_evidence > least]
+    named = rivals(search.priors, "coupling")
+    if own := [(found[0], {"coupling": each}) for each in named if not has_lags(each)]:
+        return [(c, {}) for c in kept if any(map(has_lags, named))] + own, []
+    enough = kinds["none"].log_evidence + COUPLING_COST if "none" in kinds else -np.inf
+    doubtful = [c for c in kept if c.rival.form.lags and c.log_evidence < enough]
+    return [(c, {}) for c in kept if all(c is not d for d in doubtful)], [(c, {}) for c in doubtful]
+
+
+def _from_search(search: Search, origins: list[Origin]) -> Iterator[tuple[Hypothesis, Floats]]:
+    """Yield a fault-free start for each origin, and each choice of the parts that were named."""
     priors, sensors = search.priors, search.problem.array.sensors
     choices = {slot: rivals(priors, slot) for slot in SLOTS if slot != "coupling"}
     choices = {slot: parts for slot, parts in choices.items() if parts}
@@ -189,26 +218,18 @@ def _from_search(search: Search, found: list[Candidate]) -> Iterator[tuple[Hypot
         if search.signal.noise_known and fault.slot not in choices
         if site != "pattern_errors" or sensors <= _MOST_FOR_PATTERNS
     )
-    kinds = {candidate.rival.coupling.kind: candidate for candidate in reversed(found)}
-    least = found[0].log_evidence - HOPELESS / 4
-    origins: list[tuple[Candidate, dict[str, Any]]] = [
-        (c, {}) for kind, c in kinds.items() if kind == "none" or c.log_evidence > least
-    ]
-    named = rivals(priors, "coupling")
-    if own := [(found[0], {"coupling": each}) for each in named if not has_lags(each)]:
-        origins = origins * any(map(has_lags, named)) + own
     for (origin, coupling), *parts in itertools.product(origins, *choices.values()):
         stated = coupling | dict(zip(choices, parts, strict=True))
         hypothesis = Hypothesis(search, len(origin.angles), origin.rival, stated, possible, {})
-        sites = solution(search, Model(), origin).sites
+        sites = solution(search.problem, Model(), origin).sites
         yield (
             hypothesis,
             hypothesis.start(sites | hypothesis.terms.sites(origin.rival.latent(origin.terms))),
         )
 
 
-def _with_one_more(parent: Explanation) -> tuple[Hypothesis, Floats]:
-    """Add a source where the parent's residual is strongest, and keep its faults."""
+def _with_one_more(parent: Explanation) -> list[tuple[Hypothesis, Floats]]:
+    """Add a source where the parent's residual is strongest, if it may pay. Keep the faults."""
     assumed, sites = parent.hypothesis, parent.sites
     problem = assumed.search.problem
     vectors = problem.through_response(parent.mixing) @ problem.scan.steering
@@ -216,11 +237,16 @@ def _with_one_more(parent: Explanation) -> tuple[Hypothesis, Floats]:
     expected = (vectors.conj() * white).sum(axis=0).real
     ratio = energy(problem.data.eigen.factor.conj().T @ white) / expected
     at = ratio.argmax()
+    if (
+        parent.fits_well
+        and problem.data.snapshots * subspace.gain(ratio[at], 1.0) < SOURCE_COST / 2
+    ):
+        return []
     power = max(ratio[at] - 1, problem.data.snapshots**-0.5) / expected[at]
     added = as_sites(np.concatenate([from_sites(sites), problem.scan.angles[[at]]]))
     added["source_power"] = np.append(sites["source_power"], power)
     hypothesis = replace(assumed, sources=assumed.sources + 1)
-    return hypothesis, hypothesis.start(sites | added)
+    return [(hypothesis, hypothesis.start(sites | added))]
 
 
 def _improve(first: Explanation, simpler: list[Explanation]) -> list[Explanation]:

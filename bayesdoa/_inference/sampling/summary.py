@@ -45,7 +45,7 @@ def summarise(
         # Whether the first fit converged does not matter once it has served as a start.
         warnings=[text for text in first.warnings if "converge" not in text],
         _direction_draws=directions,
-        _posterior=posterior,
+        _inferred=posterior,
     )
     if sources.elevations is not None:
         fit = _on_the_sphere(fit, directions, np.concatenate(list(sources.elevations)))

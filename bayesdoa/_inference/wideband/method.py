@@ -80,7 +80,7 @@ def fit_wideband(method: str, problem: Problem, model: Model) -> Fit:
         misfit=misfit,
         warnings=[unsupported_warning(problem, angles[index]) for index in doubted],
         _degrees_of_freedom=1e6 if model.misfit else BLOCKS - 1.0,
-        _posterior=Posterior("laplace", model, target, problem.data, sites, problem.seed),
+        _inferred=Posterior("laplace", model, target, problem.data, sites, problem.seed),
     )
 
 

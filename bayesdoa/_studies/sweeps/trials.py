@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -17,7 +17,8 @@ from bayesdoa._arrays.angles import azimuths, cyclic_order, is_whole_turn, joine
 from bayesdoa._arrays.base import paired
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.positions import is_flat
-from bayesdoa._estimate.estimate import estimate
+from bayesdoa._estimate.batch import outcomes
+from bayesdoa._estimate.request import Request
 from bayesdoa._inference.problem import Method
 from bayesdoa._studies.bound import cramer_rao_bound
 from bayesdoa._studies.simulate import Scene
@@ -51,17 +52,14 @@ class Trial(NamedTuple):
 
 def run_trials(plan: Plan, point: int, numbers: list[int]) -> list[Trial]:
     """Run some trials at one point."""
-    trials = []
     # One thread keeps workers out of each other's way, and rounds alike on every machine size.
     with threadpool_limits(1):
-        for number in numbers:
-            scene = _ascending(plan.draw(point, number))
-            outcomes = [
-                _attempt(_as_function(plan, label, point, number), scene) for label in plan.methods
-            ]
-            truth = scene.directions, scene.sector, _bound(scene)
-            trials.append(Trial(point, number, *truth, outcomes, scene.elevations))
-    return trials
+        scenes = {number: _ascending(plan.draw(point, number)) for number in numbers}
+        by_method = [_attempts(plan, label, point, scenes) for label in plan.methods]
+        return [
+            Trial(point, number, s.directions, s.sector, _bound(s), list(each), s.elevations)
+            for (number, s), *each in zip(scenes.items(), *by_method, strict=True)
+        ]
 
 
 def _ascending(scene: Scene) -> Scene:
@@ -86,20 +84,35 @@ def _told(scene: Scene) -> dict[str, Any]:
     return told
 
 
-def _as_function(plan: Plan, label: str, point: int, seed: int) -> Callable[..., Any]:
-    method = plan.estimator(label, point)
-    if not isinstance(method, Method):
-        return method
-    model = plan.models[label][point] if label in plan.models else None
-    return partial(estimate, method=method, model=model, seed=seed, progress=False)
+def _attempts(plan: Plan, label: str, point: int, scenes: dict[int, Scene]) -> list[Outcome]:
+    """Run one method on some draws. Ours work in batches, so each draw gets the mean time."""
+    method, start = plan.estimator(label, point), time.perf_counter()
+    if isinstance(method, Method):
+        shared = Request.of(method, plan.models[label][point] if label in plan.models else None)
+        requests = (replace(shared, seed=seed, **_told(scene)) for seed, scene in scenes.items())
+        pairs = zip(requests, scenes.values(), strict=True)
+        results: Iterable[Any] = outcomes((r, partial(r.select, s.y, s.array)) for r, s in pairs)
+    else:
+        results = (_called(method, scene) for scene in scenes.values())
+    judged = [_judged(*pair) for pair in zip(results, scenes.values(), strict=True)]
+    seconds = (time.perf_counter() - start) / len(scenes)
+    return [each._replace(seconds=seconds) for each in judged]
 
 
-def _attempt(method: Callable[..., Any], scene: Scene) -> Outcome:
+def _called(function: Callable[..., Any], scene: Scene) -> Any:
+    try:
+        return function(deepcopy(scene.y), scene.array, **_told(scene))
+    except Exception as cause:
+        return cause
+
+
+def _judged(result: Any, scene: Scene) -> Outcome:
     count = len(scene.directions)
     directions, interval = np.full(count, np.nan), np.full((count, 2), np.nan)
-    elevations, exception, start = np.full(count, np.nan), "", time.perf_counter()
+    elevations, exception = np.full(count, np.nan), ""
     try:
-        result = method(deepcopy(scene.y), scene.array, **_told(scene))
+        if isinstance(result, Exception):
+            raise result
         found, ends = _read_result(result, count)
         up = getattr(result, "elevations", None)
         if len(found) == count:
@@ -116,7 +129,7 @@ def _attempt(method: Callable[..., Any], scene: Scene) -> Outcome:
         directions[: len(found)], interval[: len(found)] = found, ends
     except Exception as cause:  # Whatever a method raises, the draw is counted as its failure.
         exception = f"{type(cause).__name__}: {cause}"
-    return Outcome(directions, interval, time.perf_counter() - start, exception, elevations)
+    return Outcome(directions, interval, 0.0, exception, elevations)
 
 
 def _read_result(result: Any, count: int) -> tuple[Floats, Floats]:

@@ -1,0 +1,108 @@
+"""Many recordings, in batches that share the checks on their samples and a method's first steps."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bayesdoa._data.moments import Stream, is_short
+from bayesdoa._data.observations import Covariance
+from bayesdoa._data.recording import Recording
+from bayesdoa._data.screening import untouched
+from bayesdoa._estimate.bands import Selection
+from bayesdoa._estimate.posing import read
+from bayesdoa._estimate.request import Posed, Request
+from bayesdoa._results.fit import Fit
+from bayesdoa._util.threads import one_blas_thread
+
+T = TypeVar("T")
+Job = tuple[Request, Callable[[], Selection]]  # the options, and a call that selects the data
+
+_MOST_RECORDINGS, _MOST_VALUES = 128, 2**18  # in one batch, so that memory stays flat
+
+
+def outcomes(jobs: Iterable[Job], most: int = _MOST_RECORDINGS) -> Iterator[Fit | Exception]:
+    """Yield each job's fit, or what it raised. It reads at most ``most`` jobs ahead.
+
+    The jobs have one method, model and calibration. Each gives what `estimate` would.
+    """
+    batch, values = list[tuple[Request, Selection | Exception]](), 0
+    for request, select in jobs:
+        chosen = _caught(_read, select)
+        batch.append((request, chosen))
+        if len(batch) == most or (values := values + _size(chosen)) >= _MOST_VALUES:
+            yield from _fitted(batch)
+            batch, values = [], 0
+    yield from _fitted(batch)
+
+
+def _fitted(batch: list[tuple[Request, Selection | Exception]]) -> Iterator[Fit | Exception]:
+    requests, chosen = [request for request, _ in batch], _screened(batch)
+    posed = [_caught(request.pose, each) for request, each in zip(requests, chosen, strict=True)]
+    problems = [each.problem for each in posed if isinstance(each, Posed)]
+    runs = iter(requests[0].method._runs(problems) if problems else ())
+    for request, each in zip(requests, posed, strict=True):
+        if isinstance(each, Exception):
+            yield each
+            continue
+        with one_blas_thread():
+            outcome = _caught(partial(request.finish, each), next(runs))
+        yield outcome
+
+
+def _screened(batch: list[tuple[Request, Selection | Exception]]) -> list[Selection | Exception]:
+    """Reduce together the short recordings of one shape that turn out to need no care."""
+    chosen: list[Any] = [each for _, each in batch]
+    alike = defaultdict(list)
+    for index, (request, each) in enumerate(batch):
+        if request.dc != "remove" and (samples := _short_samples(each)) is not None:
+            alike[samples.shape].append((index, samples))
+    for members in (members for members in alike.values() if len(members) > 1):
+        with one_blas_thread():
+            reduced = untouched(np.array([samples for _, samples in members], complex))
+        for (index, _), data in zip(members, reduced, strict=True):
+            if data is not None:
+                chosen[index] = replace(chosen[index], data=data)
+    return chosen
+
+
+def _read(select: Callable[[], Selection]) -> Selection:
+    """Read a file's samples now if they are short. Longer ones are read as they are reduced."""
+    data = (chosen := select()).data
+    return (
+        read(chosen)
+        if isinstance(data, Recording) and is_short(data.sensors, data.snapshots)
+        else chosen
+    )
+
+
+def _short_samples(chosen: Selection | Exception) -> Any:
+    if isinstance(chosen, Exception):
+        return None
+    y: Any = chosen.data.samples if isinstance(chosen.data, Stream) else chosen.data
+    is_usable = type(y) is np.ndarray and y.dtype.kind == "c" and y.ndim == 2
+    return y if is_usable and len(y) == chosen.array.sensors and is_short(*y.shape) else None
+
+
+def _size(chosen: Selection | Exception) -> int:
+    """Count the numbers that a recording adds to a batch. One that is not short fills it."""
+    if isinstance(chosen, Exception):
+        return 0
+    samples, n = _short_samples(chosen), chosen.array.sensors
+    if samples is None and not isinstance(chosen.data, Covariance):
+        return _MOST_VALUES
+    return 10 * n * n + (0 if samples is None else samples.size)  # about ten rivals fit each
+
+
+def _caught(step: Callable[[Any], T], argument: Any) -> T | Exception:
+    if isinstance(argument, Exception):
+        return argument
+    try:
+        return step(argument)
+    except Exception as error:  # The caller decides which of them may pass.
+        return error
