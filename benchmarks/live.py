@@ -34,7 +34,8 @@ def pipe(frames):
         process = subprocess.Popen([sys.executable, *words.split()], stdin=-1, stdout=-1)
         os.sched_setaffinity(process.pid, [min(os.sched_getaffinity(0))])
         writer = process.stdin.writelines
-        threading.Thread(target=writer, args=[(blocks[n % 20] for n in range(frames))]).start()
+        feed = (blocks[n % 20] for n in range(frames))
+        threading.Thread(target=writer, args=[feed], daemon=True).start()
         marks = []
         for number in range(1, frames + 1):
             assert b"dropped" not in process.stdout.readline()

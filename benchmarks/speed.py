@@ -1,6 +1,6 @@
 """Time and memory, as ratios in one run, with the error beside each time.
 
-    python benchmarks/speed.py [peers] [dense] [command] [growth] [priors]
+    python benchmarks/speed.py [small] [many] [peers] [dense] [command] [growth] [priors]
 
 Run it on an idle machine. It needs the `test` extra, and Linux or macOS for the memory figures.
 """
@@ -37,6 +37,20 @@ def theirs(name: str, grid: np.ndarray, scene: bd.Scene) -> np.ndarray:
     return np.sort(grid[peaks[np.argsort(-spectrum[peaks])[:3]]])
 
 
+LINE, PANEL = bd.ULA(5, 0.4), bd.Array([(x / 2, y / 2) for x in range(4) for y in range(4)])
+SHAPES = {  # each with the most that it may take, as a multiple of MUSIC's time
+    "five sensors": (partial(bd.simulate, LINE, [-20, 25]), 1),
+    "five with gain errors": (partial(bd.simulate, LINE, [-20, 25], faults="gain_errors"), 4),
+    "five with coupling": (partial(bd.simulate, LINE, [-20, 25], coupling_db=-10), np.inf),
+    "five with uneven noise too": (
+        partial(bd.simulate, LINE, [-20, 25], faults=["gain_errors", "unequal_noise"]),
+        np.inf,
+    ),
+    "the paper's scene": (bd.paper_scene, 0.6),
+    "ring of five": (partial(bd.simulate, bd.UCA(5, spacing=0.33), [-20, 85]), np.inf),
+    "ring of five dipoles": (partial(bd.dipole_scene, "ring5_d033", directions=[-20, 85]), np.inf),
+    "4 × 4 panel": (partial(bd.simulate, PANEL, [-20, 85]), np.inf),
+}
 CONTENDERS = {
     "doa-py music, 0.01°": partial(theirs, "music", FINE),
     "doa-py l1_svd, 1°": partial(theirs, "l1_svd", COARSE),
@@ -64,7 +78,7 @@ def peers() -> None:
     for name, (first, peak) in cold.items():
         figures = f"{1e3 * median[name]:>10.1f}{rms(errors[name]):>10.3f}"
         print(f"{name:<26}{figures}{first:>16.1f}{peak:>11.0f}")
-    report("refined / doa-py music", median["refined"] / median["doa-py music, 0.01°"], high=3)
+    report("refined / doa-py music", median["refined"] / median["doa-py music, 0.01°"])
     report("doa-py l1_svd / dfsmc", median["doa-py l1_svd, 1°"] / median["dfsmc"], low=10)
 
     scene, frames = scenes[0], 50
@@ -82,6 +96,63 @@ def peers() -> None:
         )
     note = f"{1e3 * tracking / frames:.1f} ms a frame, count estimated"
     report("calibrated track, a frame / doa-py music", tracking / music, high=0.5, note=note)
+
+
+def small() -> None:
+    """The count is not given. Each shape has a process of its own, and MUSIC the same data."""
+    for name, (_, high) in SHAPES.items():
+        (own, music), error = alone(beside_music, name)
+        note = f"{1e3 * own:.1f} ms / {1e3 * music:.1f} ms, RMSE {error:.3f}°"
+        report(f"{name}: refined / doa-py music", own / music, high=high, note=note)
+
+
+def beside_music(name: str) -> tuple[np.ndarray, float]:
+    from doa_py import algorithm, arrays
+
+    scenes = [SHAPES[name][0](seed=seed) for seed in range(60)]
+    array, sources, grid = scenes[0].array, len(scenes[0].directions), FINE
+    peer = arrays.Array(*array.positions.T)
+    if not isinstance(array, bd.ULA):  # It searches all round, at the same step.
+        grid = np.arange(-180, 180, 0.01)
+    times = [
+        warm(
+            partial(bd.estimate, scene.y, array),
+            partial(algorithm.music, scene.y.conj(), sources, peer, 3e8, grid),
+            repeats=1,
+        )
+        for scene in scenes
+    ]
+    fits = bd.estimate_many([scene.y for scene in scenes], array)
+    errors = [
+        np.abs(f.directions - t).min()
+        for f, s in zip(fits, scenes, strict=True)
+        for t in s.directions
+    ]
+    return np.median(times, axis=0), rms(errors)
+
+
+def many() -> None:
+    for name in ("five sensors", "five with gain errors", "the paper's scene"):
+        draw, count = SHAPES[name][0], 1000 if name == "five sensors" else 200
+        array, ys = draw().array, np.array([draw(seed=seed).y for seed in range(count)])
+        calls = (
+            partial(bd.estimate_many, ys, array),
+            lambda ys=ys, a=array: [bd.estimate(y, a) for y in ys],
+        )
+        batch, loop = warm(*calls, repeats=3 if count == 1000 else 1)
+        note = (
+            f"{count} recordings, {1e3 * loop / count:.2f} ms / {1e3 * batch / count:.2f} ms each"
+        )
+        report(
+            f"{name}: a loop / estimate_many",
+            loop / batch,
+            4 if count == 1000 else -np.inf,
+            note=note,
+        )
+        gap = max(
+            rms(a.directions - b.directions) for a, b in zip(*(c() for c in calls), strict=True)
+        )
+        report(f"{name}: largest difference (°)", gap, high=1e-9)
 
 
 def dense() -> None:
@@ -130,21 +201,16 @@ def command() -> None:
             options = {"env": environment, "cwd": folder, "capture_output": True}
             return partial(subprocess.run, [sys.executable, *words], check=True, **options)
 
-        python("-m", "bayesdoa", "simulate", "scene.npz")()
-        estimate = python("-m", "bayesdoa", "estimate", "scene.npz")
-        report("bayesdoa estimate, first run (s)", seconds(estimate))
-        again, imports, usage = warm(
-            estimate,
-            python("-c", "import jax, numpyro"),
-            python("-m", "bayesdoa", "--help"),
-            repeats=5,
-        )
-    report(
-        "second run / import jax, numpyro",
-        again / imports,
-        high=3,
-        note=f"{again:.2f} s / {imports:.2f} s",
-    )
+        runs = {}
+        for name in ("five sensors", "five with gain errors", "five with uneven noise too"):
+            np.save(path := f"{folder}/{len(runs)}.npy", SHAPES[name][0](snapshots=2000).y)
+            runs[name] = python("-m", "bayesdoa", "estimate", path, "--spacing", "0.4")
+            report(f"{name}: first run (s)", seconds(runs[name]))
+        others = python("-c", "import jax, numpyro"), python("-m", "bayesdoa", "--help")
+        *again, imports, usage = warm(*runs.values(), *others, repeats=3)
+    for name, taken in zip(runs, again, strict=True):
+        note = f"{taken:.2f} s / {imports:.2f} s"
+        report(f"{name}: second run / import jax, numpyro", taken / imports, high=1.5, note=note)
     report("bayesdoa --help (s)", usage)
 
 
@@ -232,7 +298,7 @@ def priors() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, dense, command, growth, priors)}
+    parts = {part.__name__: part for part in (small, many, peers, dense, command, growth, priors)}
     for name in sys.argv[1:] or parts:
         print(f"\n{name}")
         parts[name]()

@@ -23,7 +23,7 @@ from bayesdoa._util.threads import one_blas_thread
 T = TypeVar("T")
 Job = tuple[Request, Callable[[], Selection]]  # the options, and a call that selects the data
 
-_MOST_RECORDINGS, _MOST_VALUES = 128, 2**18  # in one batch, so that memory stays flat
+_MOST_RECORDINGS, _MOST_VALUES = 128, 2**17  # in one batch, so that memory stays flat
 
 
 def outcomes(jobs: Iterable[Job], most: int = _MOST_RECORDINGS) -> Iterator[Fit | Exception]:

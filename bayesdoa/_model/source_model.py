@@ -148,7 +148,7 @@ def correlation_root(pairs: jax.Array, sources: int) -> Complex[jax.Array, "sour
 
 def correlation_site(covariance: NDArray[np.complex128]) -> NDArray[np.float64]:
     """Return the value of the site "correlation" for a positive definite source covariance."""
-    root = np.linalg.cholesky(covariance)
+    root = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
     left = np.sqrt(np.cumsum(np.abs(root[:, ::-1]) ** 2, axis=1)[:, ::-1])
     below = np.tril_indices(len(root), -1)
     partial = root[below] / left[below]

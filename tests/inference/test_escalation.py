@@ -154,5 +154,5 @@ def test_the_plain_fit_stands_if_no_fault_can_be_fitted(monkeypatch):
         raise np.linalg.LinAlgError
 
     monkeypatch.setattr(weighing, "explain", singular)
-    fit = bd.estimate(recording("gain_errors"), ARRAY, sources=2)
+    fit = bd.estimate(recording("pattern_errors"), ARRAY, sources=2)
     assert not fit.explanations and "fit is poor" in fit.warnings[0]

@@ -241,7 +241,7 @@ def _reordered(correlation: Floats, order: NDArray[np.intp]) -> Floats:
     sources, result = order.shape[-1], correlation.copy()
     for index in zip(*np.nonzero((order != np.arange(sources)).any(axis=-1)), strict=True):
         root = np.asarray(_correlation_root(correlation[index], sources))[order[index]]
-        result[index] = correlation_site(root @ root.conj().T + 1e-13 * np.eye(sources))
+        result[index] = correlation_site(root @ root.conj().T)
     return result
 
 

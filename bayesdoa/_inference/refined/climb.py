@@ -11,7 +11,6 @@ import numpy as np
 
 from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._arrays.scan import clipped
-from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.candidates import HOPELESS, Candidate, Complexes, Floats
 from bayesdoa._inference.refined.gaussian import (
@@ -24,6 +23,7 @@ from bayesdoa._inference.refined.gaussian import (
 from bayesdoa._inference.refined.race import Course, Entries, State, race, take
 from bayesdoa._inference.refined.rivals import Rivals, choose_rivals
 from bayesdoa._inference.refined.signal import Signal, log_fit, stacked_data
+from bayesdoa._inference.refined.subspace import amplitudes_of, levels_of
 from bayesdoa._model.coupling import Uncoupled
 from bayesdoa._model.priors import Priors, stated
 
@@ -174,14 +174,14 @@ def _scored(
         log_fit(linear.residual, end.variance, data.rank * sensors)
         + end.log_prior
         + entries.log_odds
-        - _amplitude_cost(linear.vectors, linear.amplitudes, end.variance, np.maximum(data.rank, 1))
+        - _amplitude_cost(linear.vectors, amplitudes_of(data, linear), end.variance, data.rank)
         + (math.lgamma(sources + 1) if search.prior(sources).exchangeable else 0.0)
     )
     if errors.size:
         log_evidence += _heavy_tails(errors)
     if problem.surveyed is not None:
         log_evidence -= UNSURVEYED_COST * problem.unsurveyed(every).reshape(fits, -1).sum(axis=1)
-    source_covariance, noise = _levels(linear.vectors, data.covariance, data.snapshots)
+    source_covariance, noise = levels_of(data, linear)
     numbers = (linear.residual, end.variance, end.free_dimensions, np.fmax(log_evidence, -np.inf))
     columns: Any = (
         [rivals[place] for place in entries.number],
@@ -221,18 +221,6 @@ def no_source(search: Search) -> Candidate:
     )
 
 
-def _levels(vectors: Any, covariance: Any, snapshots: Any) -> tuple[Any, Floats]:
-    """Return the likeliest P, kept positive definite, and σ², for each fit's responses G."""
-    (_, sensors, sources), (basis, sizes, turn) = vectors.shape, np.linalg.svd(vectors, False)
-    inside = basis.conj().mT @ covariance @ basis
-    noise = np.maximum((sensors - inside.trace(0, 1, 2).real) / (sensors - sources), NOISE_FLOOR)
-    unmix = turn.conj().mT / np.where(sizes > 1e-6 * sizes[:, :1], sizes, np.inf)[:, None]
-    inside -= noise[:, None, None] * np.eye(sources)
-    values, axes = np.linalg.eigh(unmix @ inside @ unmix.conj().mT)
-    least = np.maximum(noise / (sensors * snapshots), 1e-12 * values[:, -1])
-    return (axes * np.maximum(values, least[:, None])[:, None]) @ axes.conj().mT, noise
-
-
 def _heavy_tails(errors: Floats) -> Floats:
     """Return the log evidence that a calibration's errors gain if they follow Student's t.
 
@@ -246,6 +234,7 @@ def _heavy_tails(errors: Floats) -> Floats:
 
 def _amplitude_cost(vectors: Any, amplitudes: Any, variance: Floats, rank: Floats) -> Floats:
     """Return the Occam factor of the sources' amplitudes, each Gaussian at its fitted power."""
+    rank = np.maximum(rank, 1)
     size = np.sqrt(np.vecdot(amplitudes, amplitudes).real / rank[:, None]) + 1e-150
     scaled = vectors * size[:, None]
     values, axes = np.linalg.eigh(scaled.conj().mT @ scaled)

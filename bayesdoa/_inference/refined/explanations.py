@@ -150,10 +150,6 @@ class Explanation:
         return not self.hypothesis.scales and self.colour == 1
 
     @property
-    def blames_array(self) -> bool:
-        return faults.of_array(self.hypothesis.scales)
-
-    @property
     def fits_well(self) -> bool:
         """Whether what is left is no more than chance."""
         return self.colour == 1 and not self.residuals.whole.exceeds(1.5, 1e-3)

@@ -100,14 +100,10 @@ def best_scale(site: str, place: NDArray[np.intp], at: Curvature) -> tuple[float
     return float(scales[gains.argmax()]), float(gains.max())
 
 
-def of_array(scales: Scales) -> bool:
-    """Tell whether these faults include errors in the array's response."""
-    return "gains" in scales or "pattern_errors" in scales
-
-
 def freedom(scales: Scales, sensors: int, sources: int) -> float | None:
     """Return the degrees of freedom with which the sources show the size of the array's errors."""
-    return sources * (2 * max(sensors - sources, 1) - 1) if of_array(scales) else None
+    is_faulty = "gains" in scales or "pattern_errors" in scales
+    return sources * (2 * max(sensors - sources, 1) - 1) if is_faulty else None
 
 
 def in_words(scales: Scales, sites: dict[str, Any]) -> dict[str, str]:

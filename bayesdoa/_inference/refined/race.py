@@ -21,7 +21,6 @@ T = TypeVar("T")
 
 _PLANS = 4
 _TOLERANCE = 0.2  # nats. A step that promises less is the last, and is taken on trust.
-_OPTIMISM = 3.0  # A fit is credited with this many times what its next step promises.
 
 
 class Bounds(NamedTuple):
@@ -177,11 +176,11 @@ def _planned(
     prior, rates, offset = course.prior, course.rates(point), point - course.prior.mean
     stiffness = np.maximum(prior.precision * rates**2, prior.flatness)
     pull, variance = offset * (prior.precision * rates), _variance(data, linear.residual, free)
-    is_loose = point.shape[1] > data.rank * course.spare
+    is_loose = _is_loose(course, data, point)
     for left in reversed(range(_PLANS)):
         descent = linear.descent / variance[:, None] - pull
         hessian = linear.curvature / variance[:, None, None]
-        diagonal = hessian.reshape(len(point), -1)[:, :: point.shape[1] + 1]
+        diagonal = np.einsum("fii->fi", hessian)  # a view, to write through
         diagonal += stiffness + 1e-13 * diagonal
         covariance = np.linalg.inv(hessian)
         step = (covariance @ descent[..., None])[..., 0]
@@ -215,6 +214,11 @@ def _planned(
     )
 
 
+def _is_loose(course: Course, data: Data, point: Any) -> Any:
+    """Tell whether the unknowns could take up half of the residual's dimensions."""
+    return point.shape[1] > data.rank * course.spare
+
+
 def _variance(data: Data, residual: Any, free: Any) -> Any:
     return np.maximum(np.minimum(residual / free, data.most_variance), data.least_variance)
 
@@ -227,7 +231,9 @@ def _free_dimensions(course: Course, data: Data, spent: Any) -> Any:
 def _scores(course: Course, entries: Entries, state: State) -> Any:
     """Return each fit's log evidence, up to a constant: as it stands, and as it may yet be."""
     data, residual = entries.data, state.linear.residual
-    hoped = np.maximum(residual - _OPTIMISM * np.abs(state.promise), np.minimum(residual, 0))
+    # A fit is credited with twice what its step promises, and more where the prior holds it back.
+    optimism = 2 + 2 * _is_loose(course, data, state.point)
+    hoped = np.maximum(residual - optimism * np.abs(state.promise), np.minimum(residual, 0))
     both = np.array([residual, hoped])
     variance = _variance(data, both, state.free_dimensions)
     dimensions = data.rank * course.spare

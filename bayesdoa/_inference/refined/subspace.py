@@ -25,6 +25,7 @@ from jaxtyping import Bool, Complex, Float
 
 from bayesdoa._arrays.base import Array, steering_at
 from bayesdoa._arrays.corrections import error_factors
+from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._inference.problem import Problem
 from bayesdoa._model.lags import LagMatrix, lag_changes, lag_matrix
 
@@ -76,8 +77,9 @@ class Linear(NamedTuple):
     residual: Float[Any, " fits"]
     descent: Float[Any, "fits unknowns"]  # minus the gradient
     curvature: Float[Any, "fits unknowns unknowns"]
-    amplitudes: Complex[Any, "fits sources sources"]  # B, with ‖G B‖² the weighted signal energy
     vectors: Complex[Any, "fits sensors sources"]  # G
+    energy: Float[Any, "fits sources"]  # ψ
+    unmixing: Complex[Any, "fits sources sources"]  # W, such that G W are the axes of those ψ
 
 
 def gain(eigenvalues: Any, noise_variance: Any) -> Any:
@@ -115,7 +117,14 @@ def linearise(
     own = _through(problem, own)
 
     vectors = own[:, :, 0].mT
-    basis, residual, amplitudes, target = _best_signals(data, vectors)
+    basis, sizes, turn = np.linalg.svd(vectors, full_matrices=False)
+    seen = data.covariance @ basis
+    energy, axes = np.linalg.eigh(basis.conj().mT @ seen)
+    # The floor keeps two sources at one angle solvable.
+    unmixing = turn.conj().mT @ (axes / np.maximum(sizes, 1e-7)[..., None])
+    weights, excess = _weights(data, energy)
+    amplitudes, target = unmixing * (weights * excess), seen @ axes * weights
+    gained = gain(energy, data.noise_variance[:, None]).sum(axis=1)
 
     # Each of the changes is one unknown's (∂G B)ᵀ. The last is the data that they should fit.
     by_source = amplitudes[:, :, None, :, None] * own[:, :, 1:, None]
@@ -128,22 +137,31 @@ def linearise(
         changes.append(by_source[:, :, arcs:].reshape(fits, -1, size))
     rows = np.concatenate([*changes, target.mT.reshape(fits, 1, size)], axis=1).reshape(fits, -1, n)
     rows -= rows @ basis.conj() @ basis.mT
-    parts = rows.reshape(fits, -1, size).view(float)
+    parts = np.ascontiguousarray(rows.reshape(fits, -1, size)).view(float)
     products = 2 * (parts @ parts.mT)
-    return Linear(residual, products[:, :-1, -1], products[:, :-1, :-1], amplitudes, vectors)
+    residual = data.snapshots * (data.best_gain - gained)
+    return Linear(residual, products[:, :-1, -1], products[:, :-1, :-1], vectors, energy, unmixing)
 
 
-def _best_signals(data: Data, vectors: Any) -> tuple[Any, Any, Any, Any]:
-    """Return U, the residual, the amplitudes B, and the weighted signal that G B should match."""
-    basis, sizes, turn = np.linalg.svd(vectors, full_matrices=False)
-    seen, noise = data.covariance @ basis, data.noise_variance[:, None]
-    energy, axes = np.linalg.eigh(basis.conj().mT @ seen)
-    residual = data.snapshots * (data.best_gain - gain(energy, noise).sum(axis=1))
-    energy = np.maximum(energy, noise)
-    weighted = axes * np.sqrt(data.snapshots[:, None] / energy)[:, None]
-    # The floor keeps two sources at one angle solvable.
-    unmix = turn.conj().mT / np.maximum(sizes, 1e-7)[:, None]
-    return basis, residual, unmix @ (weighted * (energy - noise)[:, None]), seen @ weighted
+def amplitudes_of(data: Data, linear: Linear) -> Complex[Any, "fits sources sources"]:
+    """Return B, with ‖G B‖² the weighted energy of the signal."""
+    weights, excess = _weights(data, linear.energy)
+    return linear.unmixing * (weights * excess)
+
+
+def levels_of(data: Data, linear: Linear) -> tuple[Any, Float[Any, " fits"]]:
+    """Return the likeliest source covariance P, kept positive definite, and noise variance σ²."""
+    _, sensors, sources = linear.vectors.shape
+    noise = np.maximum((sensors - linear.energy.sum(axis=1)) / (sensors - sources), NOISE_FLOOR)
+    excess = np.maximum(linear.energy - noise[:, None], (noise / data.snapshots)[:, None])
+    return linear.unmixing * excess[:, None] @ linear.unmixing.conj().mT, noise
+
+
+def _weights(data: Data, energy: Any) -> tuple[Any, Any]:
+    """Return √(M/ψ) and ψ − σ², as a row for each fit."""
+    noise = data.noise_variance[:, None, None]
+    energy = np.maximum(energy[:, None], noise)
+    return np.sqrt(data.snapshots[:, None, None] / energy), energy - noise
 
 
 def _through(problem: Problem, waves: Any) -> Any:

@@ -31,7 +31,7 @@ from bayesdoa._inference.refined.candidates import (
 )
 from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.explanations import INDEPENDENT, Explanation, Hypothesis, explain
-from bayesdoa._inference.refined.faults import COUPLING_COST, FAULT_COST, FAULTS, SOURCE_COST
+from bayesdoa._inference.refined.faults import FAULT_COST, FAULTS, SOURCE_COST
 from bayesdoa._inference.refined.refit import has_other_parts, solution
 from bayesdoa._inference.refined.search import find
 from bayesdoa._model.choice import Model
@@ -46,8 +46,6 @@ _MOST_FOR_PATTERNS = 24  # sensors: errors for each source make most of the unkn
 _ROUNDS = 5
 _MARGIN = 3.0  # of log evidence, for the error in what a change promises
 
-Origin = tuple[Candidate, dict[str, Any]]  # a start, and a user's own coupling to fit from it
-
 
 def weigh(search: Search, quick: list[Candidate] | None) -> dict[int, list[Explanation]]:
     """Return the explanations for each count that was tried, the best first.
@@ -60,14 +58,12 @@ def weigh(search: Search, quick: list[Candidate] | None) -> dict[int, list[Expla
 
     def attempt(count: int) -> None:
         found = quick if quick is not None and count == plain_count else _scout(search, count)
-        likely, doubtful = _origins(search, found)
-        starts = list(_from_search(search, likely))
+        starts = list(_from_search(search, found))
         if count - 1 in tried:
             starts += _with_one_more(tried[count - 1][0])
-        simpler = [tried[fewer][0] for fewer in tried if fewer < count]
-        found_here = _explained(starts, simpler)
-        if not any(each.fits_well and each.blames_array for each in found_here + simpler):
-            found_here += _explained(list(_from_search(search, doubtful)), simpler)
+        found_here: list[Explanation] = []
+        for fitted in _best_first([each for start in starts for each in _fitted(*start)]):
+            found_here += _improve(fitted, [tried[fewer][0] for fewer in tried if fewer < count])
         if found_here:
             tried[count] = _best_first(found_here)
 
@@ -148,14 +144,6 @@ def _sparse_peaks(search: Search) -> tuple[Floats, Floats, float]:
     return problem.scan.angles[peaks], nearby[peaks], noise
 
 
-def _explained(
-    starts: list[tuple[Hypothesis, Floats]], simpler: list[Explanation]
-) -> list[Explanation]:
-    """Fit from each start, and then look for the faults that suit it."""
-    fitted = _best_first([each for start in starts for each in _fitted(*start)])
-    return [each for first in fitted for each in _improve(first, simpler)]
-
-
 def _fitted(hypothesis: Hypothesis, start: Floats) -> list[Explanation]:
     """Return the explanation, or none if its covariance turns singular on the way."""
     try:
@@ -190,25 +178,8 @@ def _scout(search: Search, count: int) -> list[Candidate]:
     return find(search.for_count(count), count, thorough=False)
 
 
-def _origins(search: Search, found: list[Candidate]) -> tuple[list[Origin], list[Origin]]:
-    """Return the best candidate of each kind of coupling that shows promise, in two lists.
-
-    The second has those that fit little better than no coupling does, with its misfit. They are of
-    no use once errors in the array have been found to explain the data.
-    """
-    kinds = {candidate.rival.coupling.kind: candidate for candidate in reversed(found)}
-    least = found[0].log_evidence - HOPELESS / 4
-    kept = [c for kind, c in kinds.items() if kind == "none" or c.log_evidence > least]
-    named = rivals(search.priors, "coupling")
-    if own := [(found[0], {"coupling": each}) for each in named if not has_lags(each)]:
-        return [(c, {}) for c in kept if any(map(has_lags, named))] + own, []
-    enough = kinds["none"].log_evidence + COUPLING_COST if "none" in kinds else -np.inf
-    doubtful = [c for c in kept if c.rival.form.lags and c.log_evidence < enough]
-    return [(c, {}) for c in kept if all(c is not d for d in doubtful)], [(c, {}) for c in doubtful]
-
-
-def _from_search(search: Search, origins: list[Origin]) -> Iterator[tuple[Hypothesis, Floats]]:
-    """Yield a fault-free start for each origin, and each choice of the parts that were named."""
+def _from_search(search: Search, found: list[Candidate]) -> Iterator[tuple[Hypothesis, Floats]]:
+    """Yield fault-free starts: with no coupling, and with each kind that shows promise."""
     priors, sensors = search.priors, search.problem.array.sensors
     choices = {slot: rivals(priors, slot) for slot in SLOTS if slot != "coupling"}
     choices = {slot: parts for slot, parts in choices.items() if parts}
@@ -218,6 +189,14 @@ def _from_search(search: Search, origins: list[Origin]) -> Iterator[tuple[Hypoth
         if search.signal.noise_known and fault.slot not in choices
         if site != "pattern_errors" or sensors <= _MOST_FOR_PATTERNS
     )
+    kinds = {candidate.rival.coupling.kind: candidate for candidate in reversed(found)}
+    least = found[0].log_evidence - HOPELESS / 4
+    origins: list[tuple[Candidate, dict[str, Any]]] = [
+        (c, {}) for kind, c in kinds.items() if kind == "none" or c.log_evidence > least
+    ]
+    named = rivals(priors, "coupling")
+    if own := [(found[0], {"coupling": each}) for each in named if not has_lags(each)]:
+        origins = origins * any(map(has_lags, named)) + own
     for (origin, coupling), *parts in itertools.product(origins, *choices.values()):
         stated = coupling | dict(zip(choices, parts, strict=True))
         hypothesis = Hypothesis(search, len(origin.angles), origin.rival, stated, possible, {})

@@ -17,6 +17,7 @@ from bayesdoa._util.errors import InputError
 
 _CHUNK = 2**20
 _MOST_BYTES, _MOST_FRAMES = 2**27, 64  # that may wait their turn
+_BLINK = 2e-3  # seconds. A shorter wait may be the scheduler's doing, and not the writer's.
 _PAUSE = 0.1  # seconds of waiting, in all, that show a writer to keep its own time
 
 
@@ -38,10 +39,10 @@ class Pipe:
         parts = []
         while count:
             with suppress(OSError):  # Windows cannot select on a pipe.
-                if self._has_begun and not select.select([self._descriptor], [], [], 0)[0]:
+                if self._has_begun and not select.select([self._descriptor], [], [], _BLINK)[0]:
                     since = time.monotonic()
                     select.select([self._descriptor], [], [])
-                    self._waited += time.monotonic() - since
+                    self._waited += _BLINK + time.monotonic() - since
             if not (part := os.read(self._descriptor, min(count, _CHUNK))):
                 break
             parts.append(part)
@@ -60,14 +61,15 @@ class Pipe:
         turn, ended = threading.Condition(), list[BaseException | None]()
 
         def fill() -> None:
-            lasted = 0.0
+            lasted, begun = 0.0, time.monotonic()
             try:
                 for number, (frame, duration) in enumerate(frames):
                     lasted += duration
                     room = min(max(_MOST_BYTES // len(frame), 2), _MOST_FRAMES)
                     with turn:
                         while len(waiting) >= room:
-                            if self._waited > max(_PAUSE, lasted / 4):
+                            span = lasted or (time.monotonic() - begun) / 2  # with no sample rate
+                            if self._waited > max(_PAUSE, span / 4):
                                 waiting.popleft()
                             else:
                                 turn.wait()
