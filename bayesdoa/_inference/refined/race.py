@@ -199,7 +199,7 @@ def _planned(
         variance = np.where(falls, change * variance, variance)
     occam = np.log(stiffness).sum(axis=-1) - np.linalg.slogdet(hessian)[1]
     ahead = np.vecdot(descent, step) * length / 2
-    converged = (np.abs(change - 1) < 0.1) & (ahead < np.where(length == 1, _TOLERANCE, 0.01))
+    converged = (np.abs(change - 1) < 0.03) & (ahead < np.where(length == 1, _TOLERANCE, 0.01))
     return State(
         point,
         linear,
