@@ -28,7 +28,8 @@ def pipe(frames):
     gains, rng = np.exp(1j * np.arange(5.0) ** 2)[:, None], np.random.default_rng(0)
     blocks = [(gains * interferer(rng, FRAME)).T.astype(np.complex64).tobytes() for _ in range(20)]
     with tempfile.TemporaryDirectory() as folder:
-        bd.Calibration(LINE, gains[:, 0]).save(path := f"{folder}/array.json")
+        beacon = gains * bd.simulate(LINE, [0], snapshots=10_000).y
+        bd.calibrate(beacon, LINE, angle=0).save(path := f"{folder}/array.json")
         words = f"-m bayesdoa track - --raw cf32 --sensors 5 --spacing 0.4 --frame {FRAME} --json "
         words += f"--sample-rate {RATE} --band 234e3 246e3 --calibration {path}"
         process = subprocess.Popen([sys.executable, *words.split()], stdin=-1, stdout=-1)

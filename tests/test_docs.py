@@ -49,6 +49,7 @@ def test_the_readmes_commands_run(command, tmp_path, monkeypatch):
         "README.md",
         "docs/arrays.md",
         "docs/calibration.md",
+        "docs/first_steps.md",
         "docs/parts.md",
         "docs/priors.md",
         "docs/receivers.md",

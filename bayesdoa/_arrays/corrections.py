@@ -98,7 +98,10 @@ class Uncertainty(NamedTuple):
         xp = namespace([angles, self.roots])
         nearness = directions_frame(angles, self.elevation)[0] @ self.anchors.T / self.width**2
         weights = xp.exp(nearness - nearness.max(axis=1, keepdims=True))
-        parts = xp.tensordot(weights / weights.sum(axis=1, keepdims=True), self.roots, 1)
+        flat = (
+            weights / weights.sum(axis=1, keepdims=True) @ self.roots.reshape(len(self.roots), -1)
+        )
+        parts = flat.reshape(len(flat), *self.roots.shape[1:])
         return parts[..., 0] + 1j * parts[..., 1]
 
 

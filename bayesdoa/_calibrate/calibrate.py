@@ -52,6 +52,7 @@ def calibrate(
     gains: bool | None = None,
     band: tuple[float, float] | None = None,
     sample_rate: float | None = None,
+    splitter: bool = False,
 ) -> Calibration:
     """Learn an array's response from recordings.
 
@@ -63,7 +64,7 @@ def calibrate(
             responses, as sensors × angles.
         array: The geometry. Recordings that state their own need none.
         angle: The source's azimuth in degrees, or a list with one for each recording, in which
-            None is unknown. A signal that is fed to all channels of a line by cable is at 0.
+            None is unknown.
         sources: How many each frame of unknown angle holds. It is estimated if not given.
         sector: Where they can be, in degrees.
         frame: Cut each recording of unknown angle into frames of this many snapshots.
@@ -76,6 +77,8 @@ def calibrate(
             `estimate`.
         gains: Whether to learn the gains. By default they are learnt if any angle is known.
         band, sample_rate: As in `estimate`. The band must be narrow.
+        splitter: The one recording is of a signal that cables feed to all channels alike, such as
+            a receiver's noise source. It gives the gains, on any array.
     """
     recordings = [with_rate(each, sample_rate) for each in _recordings(y, angle)]
     for recording in recordings:
@@ -89,25 +92,31 @@ def calibrate(
         raise InputError(f"gains must be True, False or None, not {gains!r}.")
     base = resolve_calibration(calibration) or Calibration(array)
     flipped = flips.pop() if flips else base.flipped
+    asked = {"angle": angle, "elevation": elevation, "frame": frame}
     labels, elevation = _labels(array, len(recordings), angle, elevation, sector)
     known, read = np.isfinite(labels[:, 0]), partial(_read, given, band, dc)
     if known.all() and frame is not None:
         raise InputError("Recordings at known angles are not cut, so they have no use for frame.")
 
-    if known.tolist() == [True] and gains is not False and not base._approximate:
+    if splitter and (len(recordings) > 1 or gains is False):
+        raise InputError("A splitter gives gains, from one recording. Join them, or pick one.")
+    if splitter or (known.tolist() == [True] and gains is not False and not base._approximate):
         others = {
+            **(asked if splitter else {}),
             "sources": sources,
             "sector": sector,
             "coupling": coupling,
             "calibration": calibration,
         }
         if unused := [name for name, value in others.items() if value is not None]:
+            asks = "splitter" if splitter else "angle"
             raise InputError(
-                f"One angle asks for gains, which have no use for {', '.join(unused)}. Leave that "
-                "out, or leave the angle out to learn coupling."
+                f"One {asks} asks for gains, which have no use for {', '.join(unused)}. Leave that "
+                f"out, or leave the {asks} out to learn coupling."
             )
         seen, warnings = read(recordings[0], True)
-        found = measure_gains(seen, as_searched(array, elevation), float(labels[0, 0]))
+        at = None if splitter else float(labels[0, 0])
+        found = measure_gains(seen, as_searched(array, elevation), at)
         return replace(found, array=array, flipped=flipped, warnings=warnings + found.warnings)
 
     from bayesdoa._calibrate.coupling import learn_coupling

@@ -1,4 +1,4 @@
-"""Channel gains, phases and noise levels from one source at a known angle."""
+"""Channel gains, phases and noise levels from one source at a known angle, or a splitter."""
 
 from __future__ import annotations
 
@@ -18,8 +18,11 @@ Complexes = NDArray[np.complex128]
 _MOST_SENSORS = 12  # With more, the errors average out, and would slow every fit.
 
 
-def measure_gains(data: Observations, array: Array, angle: float) -> Calibration:
-    """Return the gains and their uncertainty, and the relative noise variances if they differ."""
+def measure_gains(data: Observations, array: Array, angle: float | None) -> Calibration:
+    """Return the gains and their uncertainty, and the relative noise variances if they differ.
+
+    With no angle, the source reached all channels alike, by cable.
+    """
     power = data.covariance.diagonal().real
     if (dead := np.flatnonzero(power < 1e-8)).size:
         raise InputError(
@@ -36,7 +39,7 @@ def measure_gains(data: Observations, array: Array, angle: float) -> Calibration
             "No source stands above the noise in the calibration recording. Record a stronger "
             "one, or for longer."
         )
-    gains = eigen.vectors[:, 0] / weight / array.steering(angle)[:, 0]
+    gains = eigen.vectors[:, 0] / weight / (1 if angle is None else array.steering(angle)[:, 0])
     gains *= gains[0].conj() / np.abs(gains[0]) / np.sqrt(np.mean(np.abs(gains) ** 2))
 
     warnings = []

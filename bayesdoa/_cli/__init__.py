@@ -24,7 +24,7 @@ _COMMANDS = {
     "demo": "simulate a scene, and print the truth beside the estimate",
     "simulate": "write a simulated recording",
     "compare": "run EM, SVI and NUTS on one model",
-    "calibrate": "learn channel gains or coupling, and save them",
+    "calibrate": "learn the array's gains, coupling or whole response",
     "scan": "find every signal in a capture, with its band, time and bearing",
     "track": "follow directions frame by frame",
     "sweep": "measure errors over a Monte Carlo sweep",
@@ -63,6 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)
     argv = sys.argv[1:] if argv is None else list(argv)
     parser = _Parser(
+        example=f"estimate {_EXAMPLES['estimate']}",
         prog="bayesdoa",
         description="Bayesian direction finding for imperfect antenna arrays. Angles are degrees: "
         "from broadside on a line, and otherwise azimuths from +x towards +y. They grow towards "

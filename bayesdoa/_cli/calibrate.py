@@ -32,13 +32,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("file", nargs="+", help="recordings, a survey's table, or a Touchstone file")
     add("-o", "--output", required=True, metavar="OUT.json", help="where to save")
     add("--plot", metavar="OUT.png", help="draw the response and the errors")
+    add = parser.add_argument_group("inference").add_argument
     add("--calibration", metavar="FILE.json", help="what is known already")
     add("--coupling", choices=("toeplitz", "impedance", "none"), help="default: by evidence")
     common.add_elevation_argument(add)
     common.add_band_argument(add)
     common.add_dc_argument(add)
     add = parser.add_argument_group("sources in known directions").add_argument
-    add("--angle", type=float, metavar="DEG", help="of one recording; 0 for a line fed by cable")
+    add("--angle", type=float, metavar="DEG", help="of the source in one recording")
+    add("--splitter", action="store_true", help="instead, cables fed one signal to all channels")
     add(
         "--survey",
         action="store_true",
@@ -77,13 +79,14 @@ def _from_recordings(args: argparse.Namespace) -> Calibration:
 
     options: dict[str, Any] = {name: getattr(args, name) for name in _OPTIONS}
     options["gains"] = args.gains or None
+    options["splitter"] = args.splitter
     if args.elevation is not None and len(args.elevation) == 1:
         options["elevation"] = args.elevation[0]
     if not args.survey:
-        together = args.one_recording or args.angle is not None
+        together = args.one_recording or args.splitter or args.angle is not None
         groups = [args.file] if together else [[path] for path in args.file]
         return calibrate([reading.load(args, paths) for paths in groups], **options)
-    _refuse(args, ["angle", "one_recording"], "a survey")
+    _refuse(args, ["angle", "splitter", "one_recording"], "a survey")
     if len(args.file) > 1 or isinstance(options["elevation"], list):
         raise InputError("A survey is one table, which gives each recording's elevation.")
     if (path := Path(args.file[0])).suffix == ".npz":
@@ -108,7 +111,9 @@ def _from_touchstone(args: argparse.Namespace) -> Calibration:
 
     geometry = {"spacing", "spacing_metres", "ring", "positions", "positions_metres", "speed"}
     unused = (
-        {*_OPTIONS, *NAMES, "survey", "gains", "one_recording"} - geometry - {"frequency", "dc"}
+        {*_OPTIONS, *NAMES, "survey", "gains", "splitter", "one_recording"}
+        - geometry
+        - {"frequency", "dc"}
     )
     _refuse(args, sorted(unused), "a Touchstone file")
     if len(args.file) > 1 or args.frequency is None:

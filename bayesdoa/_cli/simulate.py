@@ -21,7 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "What is not given follows the scene of Chen et al. (2018)."
     add = parser.add_argument
     add("output", help=".npz or .mat, which hold the geometry and the truth too; or .npy or .csv")
-    common.add_simulated_array_arguments(add)
+    add("--seed", type=int, default=0, help="default: 0")
+    common.add_simulated_array_arguments(parser.add_argument_group("array").add_argument)
+    add = parser.add_argument_group("sources and noise").add_argument
     add("--directions", type=float, nargs="*", metavar="DEG", help="none gives noise alone")
     add("--elevations", type=float, nargs="+", metavar="DEG", help="default: 0")
     add("--snapshots", type=int, default=100, metavar="M", help="default: 100")
@@ -35,9 +37,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME[=SIZE]",
         help="a real receiver's, such as unequal_noise=3, dc or burst; give it again for more",
     )
-    add("--seed", type=int, default=0, help="default: 0")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--coupling", type=float, default=-8.0, metavar="DB", help="the paper's law (default: -8)")
+    add = (
+        parser.add_argument_group("coupling (one of these)")
+        .add_mutually_exclusive_group()
+        .add_argument
+    )
+    add(
+        "--coupling",
+        type=float,
+        default=-8.0,
+        metavar="DB",
+        help="antennas n apart couple at DB × (1 + n/2) dB (default: -8)",
+    )
     add("--no-coupling", action="store_true", help="a perfect array")
     add("--dipoles", metavar="NAME", help=common.DIPOLES_HELP)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -60,7 +61,7 @@ def band_stream(stream: Stream, low: float, high: float) -> Stream:
 
     Its noise stays white, and a constant stays one if the band holds it.
     """
-    from scipy.fft import fft, ifft, next_fast_len, prev_fast_len
+    from scipy.fft import ifft, next_fast_len, prev_fast_len
 
     longest = max(_BLOCK, min(_LEAST_BINS / (high - low), 2**23 / stream.sensors))
     count = math.ceil(stream.length / longest)
@@ -82,7 +83,8 @@ def band_stream(stream: Stream, low: float, high: float) -> Stream:
     extra = min(spare * width // size, width - 2 * edge)
 
     def select(cut: Block) -> Block:
-        spectrum = np.roll(fft(cut * window, overwrite_x=True)[..., bins], bins[0], axis=-1)
+        faded = np.multiply(cut, window, order="C")
+        spectrum = np.roll(_some_bins(faded, int(bins[0]), width), bins[0], axis=-1)
         return ifft(spectrum)[..., edge : width - edge] * np.float32(width / size)
 
     def blocks() -> Iterator[Block]:
@@ -106,3 +108,25 @@ def band_stream(stream: Stream, low: float, high: float) -> Stream:
     if length * stream.sensors > 2**20:
         return Stream(blocks, stream.sensors, length)
     return Stream.of(np.concatenate(list(blocks()), axis=1, dtype=complex))
+
+
+def _some_bins(samples: Block, first: int, width: int) -> Block:
+    """Return neighbouring bins of the Fourier transform along the last axis.
+
+    Every D-th sample makes a shorter series, and a bin is a sum of D of their bins, each turned in
+    phase. For a narrow band that spares most of the work, and the rest fits the processor's cache.
+    """
+    from scipy.fft import fft
+
+    places, turns = _pruning(samples.shape[-1], first, width)
+    series = samples.reshape(*samples.shape[:-1], -1, turns.shape[1])
+    parts = fft(series, axis=-2, overwrite_x=True)[..., places, :]
+    return np.vecdot(turns.astype(parts.dtype, copy=False), parts)
+
+
+@lru_cache(maxsize=4)
+def _pruning(size: int, first: int, width: int) -> tuple[NDArray[np.intp], NDArray[np.complex128]]:
+    """Return each bin's place in the shorter transforms, and the conjugates of its D phases."""
+    count = max(d for d in range(1, 65) if size % d == 0 and (d == 1 or 2 * d * width <= size))
+    bins = first + np.arange(width)
+    return bins % (size // count), np.exp(2j * np.pi * np.outer(bins, np.arange(count)) / size)

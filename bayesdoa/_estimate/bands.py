@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -71,20 +71,20 @@ def is_sound(array: Array) -> bool:
     return isinstance(array, InMetres) and array.speed < _FASTEST_SOUND
 
 
-def select(y: Any, array: Array, band: Any, lazily: bool = False) -> Selection:
-    """Take a band of the data. It stays narrowband if one wavelength serves all of it.
+class Tuning(NamedTuple):
+    """A checked band of samples in time, and the array that takes them."""
 
-    ``lazily`` reads no samples, and only checks the band and tunes the array to it.
-    """
-    if is_whole(y, band):
-        return Selection(y, array)
-    notes: list[str] = []
-    if isinstance(y, Recording):
-        notes = y._notes()
-        array = y._metres if y._metres is not None and not isinstance(array, InMetres) else array
-        y = y if y._frequencies is None else y._spectra()
-    if isinstance(y, Spectra):
-        return replace(_of_spectra(y, array, band), warnings=notes)
+    array: Array
+    band: Band
+    centre: float  # Hz, that the band counts from
+
+    @property
+    def at_middle(self) -> Array:
+        return _at(self.array, self.centre + sum(self.band) / 2)
+
+
+def tuning(y: Any, array: Array, band: Any) -> Tuning:
+    """Check a band against a recording, without reading its samples."""
     if not isinstance(y, Recording) or y.sample_rate is None:
         if isinstance(y, Covariance):
             raise InputError(
@@ -93,26 +93,38 @@ def select(y: Any, array: Array, band: Any, lazily: bool = False) -> Selection:
         raise InputError(
             "A band is in Hz, so it needs the sample rate. Pass sample_rate=, or --sample-rate."
         )
-    stream, rate, is_real = y._unread_stream(), y.sample_rate, y._source.is_real
-    if stream.sensors != array.sensors:
+    y._require_samples()
+    if y.sensors != array.sensors:
         raise InputError(
-            f"The recording has {stream.sensors} channels, but the array has {array.sensors} "
+            f"The recording has {y.sensors} channels, but the array has {array.sensors} "
             "sensors. Give sensors × samples."
         )
+    array, rate, is_real = _with_metres(y, array), y.sample_rate, y._source.is_real
     centre = y.frequency or 0.0
     if isinstance(array, InMetres):
         centre = centre or (0.0 if is_real else array.frequency or 0.0)
         array = for_sound(array, centre + rate / 2)
         if not (centre or is_real):
             array.positions  # noqa: B018  It raises the error that asks for the frequency.
-    low, high = band = checked_band(band, (0 if is_real else -rate / 2, rate / 2), array, centre)
-    if lazily:
-        return Selection(y, _at(array, centre + (low + high) / 2), band)
-    if not is_real:
+    held = 0 if is_real else -rate / 2, rate / 2
+    return Tuning(array, checked_band(band, held, array, centre), centre)
+
+
+def select(y: Any, array: Array, band: Any) -> Selection:
+    """Take a band of the data. It stays narrowband if one wavelength serves all of it."""
+    if is_whole(y, band):
+        return Selection(y, array)
+    if isinstance(y, Spectra):
+        return _of_spectra(y, array, band)
+    if isinstance(y, Recording) and y._frequencies is not None:
+        return replace(_of_spectra(y._spectra(), _with_metres(y, array), band), warnings=y._notes())
+    array, band, centre = tuned = tuning(y, array, band)
+    (low, high), stream, rate, notes = band, y._unread_stream(), y.sample_rate, y._notes()
+    if not y._source.is_real:
         notes += y._overdrive() or clipping_warnings(next(stream.blocks())[:, :4096], y._channels)
     if not _is_wide(array, high - low):
         samples = band_stream(stream, low / rate, high / rate)
-        at = _at(array, centre + (low + high) / 2)
+        at = tuned.at_middle
         return Selection(samples, at, band, low <= 0 <= high, _words(array, band), notes)
     assert isinstance(array, InMetres)
     crossing = distances(array.metres).max() / array.speed
@@ -179,6 +191,10 @@ def _of_spectra(spectra: Spectra, array: Array, band: Any) -> Selection:
     has_onsets = is_sound(array) and values.shape[2] > 1 and np.diff(frequencies).all()
     at = _at(array, band[1])
     return Selection(transform, at, band, False, _words(array, band), [], bool(has_onsets))
+
+
+def _with_metres(y: Recording, array: Array) -> Array:
+    return y._metres if y._metres is not None and not isinstance(array, InMetres) else array
 
 
 def _in_metres(array: Array) -> InMetres:

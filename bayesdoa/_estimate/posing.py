@@ -65,7 +65,7 @@ def resolve_array(y: Any, array: Array | None) -> Array:
         raise InputError(
             "The array's geometry is needed. Pass bd.ULA(sensors, spacing), or --spacing, with "
             "the spacing in wavelengths. For other shapes, see bd.UCA and bd.Array, or --ring and "
-            "--positions."
+            "--positions. Sound needs it in metres: bd.Array.in_metres, or --positions-metres."
         )
     if isinstance(y, Recording):
         array = tuned(array, y.frequency)

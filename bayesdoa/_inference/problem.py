@@ -121,6 +121,15 @@ class Method(ABC):
         return [partial(self._run, problem) for problem in problems]
 
 
+class SourceMethod(Method):
+    """A method that serves the source model, and so all that the model can describe."""
+
+    _takes_model: ClassVar[bool] = True
+    _weighting: ClassVar[Weighting | None] = "onsets"
+    _estimates_elevation: ClassVar[bool] = True
+    _outnumbers_sensors: ClassVar[bool] = True
+
+
 def unsupported_warning(problem: Problem, angle: Floats) -> str:
     """Word the warning for a source that was asked for but not found."""
     return (

@@ -205,4 +205,4 @@ def phase_departures(vectors: Any, ideal: Any) -> NDArray[np.float64]:
 
 
 def _row(values: NDArray[np.float64]) -> str:
-    return " ".join(f"{value:7.2f}" for value in values)
+    return " ".join(f"{value:z7.2f}" for value in values)

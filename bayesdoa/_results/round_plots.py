@@ -33,6 +33,8 @@ def draw_dial(fit: Fit, ax: Any, truth: Floats) -> None:
         if label == "beam power":
             ax.fill_between(angles, 0, 1 + level / depth, fc="0.88", lw=0, label=label)
         else:
+            if is_whole_turn(fit.sector):
+                angles, level = np.append(angles, angles[0] + 2 * np.pi), np.append(level, level[0])
             ax.plot(angles, 1 + level / depth, color=PALETTE[0], linewidth=1.2, label=label)
     if spectrum is not None and spectrum.quantity == "density":
         radius = spectrum.values / spectrum.values.max()

@@ -11,7 +11,7 @@ import numpy as np
 from bayesdoa._arrays.angles import joined
 from bayesdoa._arrays.base import Array, separations
 from bayesdoa._data.recording import Recording, cut
-from bayesdoa._estimate.bands import is_sound, select, with_rate
+from bayesdoa._estimate.bands import is_sound, tuning, with_rate
 from bayesdoa._estimate.posing import resolve_array
 from bayesdoa._estimate.request import Request
 from bayesdoa._scan.cells import LOBE, Patch, cells_of, patches
@@ -52,7 +52,7 @@ def scan(
             "A scan needs samples in time, and their rate. Pass sample_rate=, or --sample-rate."
         )
     array, rate, is_real = resolve_array(y, array), y.sample_rate, y._source.is_real
-    tuned = select(y, array, (0, rate / 2), lazily=True).array
+    tuned = tuning(y, array, (0, rate / 2)).at_middle
     if is_sound(tuned):
         raise InputError("A scan is for radio. For sound, use estimate, or track with --frame.")
     request = Request.of(method, model, calibration, sector=sector, elevation=elevation, seed=seed)

@@ -16,7 +16,7 @@ from bayesdoa._arrays.metres import InMetres
 from bayesdoa._data.constant import DC
 from bayesdoa._data.frames import Framing, Piece, cut_frames, given_frames, is_single
 from bayesdoa._data.recording import Recording
-from bayesdoa._estimate.bands import Selection, is_whole, select, with_rate
+from bayesdoa._estimate.bands import Selection, is_whole, tuning, with_rate
 from bayesdoa._estimate.batch import outcomes
 from bayesdoa._estimate.posing import (
     resolve_array,
@@ -99,8 +99,8 @@ def track(
     is_tuned = not isinstance(array, InMetres) or array.frequency is not None
     if is_whole(y, band) and is_tuned and rate is None:
         request.check(array)
-    if is_single(y) and not (isinstance(y, Recording) and y._parts):
-        select(y, array, band, lazily=True)
+    if is_single(y) and not is_whole(y, band) and not (isinstance(y, Recording) and y._parts):
+        tuning(y, array, band)
     return _follow(framing, array, request, shows(progress))
 
 

@@ -195,3 +195,19 @@ def test_coupling_is_learnt_all_round_a_ring():
     scene = bd.dipole_scene("ring5_d045", seed=99)
     fit = bd.estimate(scene.y, scene.array, sources=2, method="music", calibration=calibration)
     assert fit.directions == pytest.approx(scene.directions, abs=0.4)
+
+
+def test_a_splitter_calibrates_a_ring(command, tmp_path):
+    ring, rng = bd.UCA(5, spacing=0.33), np.random.default_rng(0)
+    gains = np.exp(2j * np.pi * rng.random((5, 1)))
+    fed = gains * bd.simulate(bd.ULA(5), [0], snapshots=2000).y
+    np.save(tmp_path / "noise.npy", fed)
+    words = ["calibrate", tmp_path / "noise.npy", "--ring", "--spacing", 0.33, "--splitter"]
+    assert command(*words, "-o", tmp_path / "gains.json")[0] == 0
+    y = gains * bd.simulate(ring, [170], seed=1).y
+    fit = bd.estimate(y, ring, calibration=tmp_path / "gains.json")
+    assert fit.directions == pytest.approx([170], abs=1) and not fit.warnings
+    with pytest.raises(bd.InputError, match="no use for angle"):
+        bd.calibrate(fed, ring, splitter=True, angle=0)
+    with pytest.raises(bd.InputError, match="from one recording"):
+        bd.calibrate([fed, fed], ring, splitter=True)

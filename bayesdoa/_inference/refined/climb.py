@@ -91,7 +91,7 @@ def climb(
 
 def same_doubt(problem: Problem, start: Floats, end: Floats) -> bool:
     """Tell whether any calibration is about as certain at both sets of angles."""
-    if (doubt := problem.uncertainty) is None:
+    if (doubt := problem.uncertainty) is None or len(doubt.anchors) == 1:
         return True
     before, after = (np.linalg.norm(doubt.at(angles)) for angles in (start, end))
     return bool(abs(after - before) <= 0.1 * after)

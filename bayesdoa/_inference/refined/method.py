@@ -11,8 +11,7 @@ from typing import ClassVar
 import numpyro.distributions as dist
 
 from bayesdoa._arrays.lags import most_sources
-from bayesdoa._data.spectra import Weighting
-from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._inference.problem import Problem, SourceMethod
 from bayesdoa._inference.refined import refit
 from bayesdoa._inference.refined.candidates import Candidate, group_modes
 from bayesdoa._inference.refined.checks import fit_warnings, surplus_warning
@@ -30,14 +29,10 @@ from bayesdoa._util.precision import double_precision
 
 
 @dataclass(frozen=True, kw_only=True)
-class Refined(Method):
+class Refined(SourceMethod):
     """Settings of `refined`, which has none: what it assumes is all in the model's priors."""
 
     name: ClassVar[str] = "refined"
-    _takes_model: ClassVar[bool] = True
-    _weighting: ClassVar[Weighting | None] = "onsets"
-    _estimates_elevation: ClassVar[bool] = True
-    _outnumbers_sensors: ClassVar[bool] = True
 
     def _run(self, problem: Problem) -> Fit:
         return self._runs([problem])[0]()

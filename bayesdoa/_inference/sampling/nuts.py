@@ -9,10 +9,9 @@ import numpy as np
 from tqdm import tqdm
 
 from bayesdoa._arrays.angles import joined
-from bayesdoa._data.spectra import Weighting
 from bayesdoa._inference.density.draws import Sources, read_sources, sites_at
 from bayesdoa._inference.density.target import Target
-from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._inference.problem import Problem, SourceMethod
 from bayesdoa._inference.sampling.chains import Chains
 from bayesdoa._inference.sampling.diagnostics import mixing
 from bayesdoa._inference.sampling.modes import Mode, first_fit
@@ -29,7 +28,7 @@ _STATS = ("energy", "diverging", "n_steps", "acceptance_rate", "step_size", "mod
 
 
 @dataclass(frozen=True, kw_only=True)
-class NUTS(Method):
+class NUTS(SourceMethod):
     """Settings of `nuts`.
 
     Args:
@@ -48,10 +47,6 @@ class NUTS(Method):
     max_tree_depth: int = 8
 
     name: ClassVar[str] = "nuts"
-    _takes_model: ClassVar[bool] = True
-    _weighting: ClassVar[Weighting | None] = "onsets"
-    _estimates_elevation: ClassVar[bool] = True
-    _outnumbers_sensors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         whole_number("chains", self.chains, 2, 64)

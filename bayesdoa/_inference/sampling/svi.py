@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from bayesdoa._arrays.angles import joined
-from bayesdoa._data.spectra import Weighting
 from bayesdoa._inference.density.draws import read_sources
-from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._inference.problem import Problem, SourceMethod
 from bayesdoa._inference.sampling.diagnostics import pareto_k
 from bayesdoa._inference.sampling.gaussian import GaussianGuide
 from bayesdoa._inference.sampling.guides import WINDOW, UserGuide
@@ -38,7 +37,7 @@ _ON_THE_GRID = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class SVI(Method):
+class SVI(SourceMethod):
     """Settings of `svi`.
 
     Args:
@@ -56,10 +55,6 @@ class SVI(Method):
     draws: int = 4000
 
     name: ClassVar[str] = "svi"
-    _takes_model: ClassVar[bool] = True
-    _weighting: ClassVar[Weighting | None] = "onsets"
-    _estimates_elevation: ClassVar[bool] = True
-    _outnumbers_sensors: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.guide not in ("full-rank", "mean-field") and not _is_factory(self.guide):
