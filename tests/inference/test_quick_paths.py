@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayesdoa as bd
@@ -11,6 +13,7 @@ from bayesdoa._inference.refined import escalation, opening, subspace
 from bayesdoa._inference.refined.climb import Search
 from bayesdoa._inference.refined.gaussian import gain_rival, stacked
 from bayesdoa._inference.refined.race import take
+from bayesdoa._inference.refined.search import find
 from bayesdoa._inference.refined.signal import stacked_data
 
 LINE = bd.ULA(8)
@@ -70,3 +73,15 @@ def test_a_weak_coherent_source_is_not_taken_for_gain_errors():
     y = bd.simulate(LINE, [-20, 25], correlation=1.0, powers=[1, 0.04], snr_db=25).y
     fit = bd.estimate(y, LINE)
     assert fit.directions == pytest.approx([-20, 25], abs=0.5) and not fit.explanations
+
+
+@given(st.integers(0, 2**31), st.integers(3, 8), st.integers(0, 3), st.sampled_from([1, 8, 300]))
+def test_a_search_always_ends_with_a_finite_candidate(seed, sensors, sources, snapshots):
+    rng = np.random.default_rng(seed)
+    array = bd.UCA(sensors, spacing=0.4) if seed % 3 == 0 else bd.ULA(sensors, 0.45)
+    options = {"snapshots": snapshots, "snr_db": rng.uniform(-10, 70), "seed": rng}
+    y = bd.simulate(array, rng.uniform(-80, 80, sources), faults="scattered", **options).y
+    search = Search.of(pose(Selection(y, array))[0], bd.Priors())
+    count = int(rng.integers(1, min(sensors, 5)))
+    best = find(search.for_count(count), count, thorough=False)[0]
+    assert len(best.angles) == count and np.isfinite([best.log_evidence, *best.spread]).all()

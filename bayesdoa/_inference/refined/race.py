@@ -113,18 +113,20 @@ def race(
 ) -> tuple[Entries, State] | None:
     """Fit directions, coupling and the misfit. Return the fits that were not given up, if any.
 
-    ``lead`` holds the best score so far of each recording, and is raised in place.
+    ``lead`` holds the best score of each recording's finished fits, and is raised in place. A
+    recording's best fit is never given up.
     """
     state, finished = _first(course, entries, start), []
     for left in reversed(range(iterations)):
         now, at_best = _scores(course, entries, state)
-        np.fmax.at(lead, entries.recording, now)
+        np.fmax.at(ahead := lead.copy(), entries.recording, now)
         # A step that had to be shortened is beyond the quadratic model, which then bounds nothing.
-        is_lost = (at_best < lead[entries.recording] - entries.slack) & (
+        is_lost = (at_best < ahead[entries.recording] - entries.slack) & (
             (state.length == 1) | state.converged
         )
         is_done = (state.converged | (not left)) & ~is_lost
         if is_done.any():
+            np.fmax.at(lead, entries.recording[is_done], now[is_done])
             finished.append(take((entries, state), is_done))
         if (is_out := is_done | is_lost).all():
             break
