@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -72,13 +73,13 @@ def _screened(batch: list[tuple[Request, Selection | Exception]]) -> list[Select
 
 
 def _read(select: Callable[[], Selection]) -> Selection:
-    """Read a file's samples now if they are short. Longer ones are read as they are reduced."""
+    """Take hold of short data now. Long data ends its batch, and is read as it is reduced."""
     data = (chosen := select()).data
-    return (
-        read(chosen)
-        if isinstance(data, Recording) and is_short(data.sensors, data.snapshots)
-        else chosen
-    )
+    if isinstance(data, Recording) and is_short(data.sensors, data.snapshots):
+        return read(chosen)
+    if isinstance(data, Covariance | np.ndarray) and _size(chosen) < _MOST_VALUES:
+        return replace(chosen, data=deepcopy(data))  # A generator may fill one buffer again.
+    return chosen
 
 
 def _short_samples(chosen: Selection | Exception) -> Any:

@@ -77,6 +77,16 @@ def test_more_than_one_batch_keeps_its_order_and_its_posteriors():
     assert copy._posterior.sites["direction"] == pytest.approx(truth[1], abs=0.3)
 
 
+def test_a_generator_may_reuse_its_buffer():
+    def refilled(buffer):
+        for at in (-30, 0, 30):
+            buffer[:] = bd.simulate(LINE, [at]).y
+            yield buffer
+
+    fits = bd.estimate_many(refilled(np.empty((5, 100), complex)), LINE)
+    assert_allclose([fit.directions[0] for fit in fits], [-30, 0, 30], atol=0.3)
+
+
 def test_bad_input_is_named():
     y = bd.simulate(LINE, [10]).y
     assert bd.estimate_many([], LINE) == []

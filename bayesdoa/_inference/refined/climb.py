@@ -13,6 +13,7 @@ from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._arrays.scan import clipped
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.candidates import HOPELESS, Candidate, Complexes, Floats
+from bayesdoa._inference.refined.gauss_newton import Course, Entries, State
 from bayesdoa._inference.refined.gaussian import (
     DirectionPrior,
     Rival,
@@ -20,7 +21,7 @@ from bayesdoa._inference.refined.gaussian import (
     rival,
     stacked,
 )
-from bayesdoa._inference.refined.race import Course, Entries, State, race, take
+from bayesdoa._inference.refined.race import race, take
 from bayesdoa._inference.refined.rivals import Rivals, choose_rivals
 from bayesdoa._inference.refined.signal import Signal, log_fit, stacked_data
 from bayesdoa._inference.refined.subspace import amplitudes_of, levels_of

@@ -58,18 +58,14 @@ def conclude(search: Search, model: Model, opening: list[Candidate] | None = Non
     unclear = can and signal.noise_known and _eigenvalues_are_unclear(search)
     must = unclear or (can and given is None and bool(own))
 
-    if (
-        can
-        and is_open
-        and not must
-        and has_opening(search, signal.rank if given is None else given)
-    ):
+    is_shown = has_opening(search, signal.rank if given is None else given)
+    if can and is_open and is_shown and not must:
         opening = openings([search])[0] if opening is None else opening
-        is_poor = opening and signal.fits_poorly(opening[0], 1.5, 1e-3)
-        if is_poor and (faulty := with_gain_errors(search, opening)):
+        is_bent = opening and _is_poor(search, opening[0]) and not _may_be_one(search, opening[0])
+        if is_bent and (faulty := with_gain_errors(search, opening)):
             return Conclusion(search, [faulty], signal.rank, faulty.angles[:0])
     quick = None if must and given is None else _plain(search, opening)
-    suspect = can and signal.noise_known and quick is not None and _is_suspect(search, quick[0])
+    suspect = can and quick and (_is_poor(search, quick[0]) or _may_be_one(search, quick[0]))
     # A fault would only stand in for a source that the sector shuts out.
     if (must or suspect) and (outside := _outside(search.problem)):
         if given is None:
@@ -167,10 +163,13 @@ def _eigenvalues_are_unclear(search: Search) -> bool:
     return given is None and bool(faint or (rank > 1 and 2 * rank > len(eigen.values)))
 
 
-def _is_suspect(search: Search, best: Candidate) -> bool:
-    """Tell whether a plain fit is poor, or has found two sources that might be one cluster."""
-    if search.signal.fits_poorly(best, 1.5, 1e-3):
-        return True
-    if search.problem.sources is not None or (sources := len(best.angles)) < 2:
+def _is_poor(search: Search, best: Candidate) -> bool:
+    return search.signal.fits_poorly(best, 1.5, 1e-3)
+
+
+def _may_be_one(search: Search, best: Candidate) -> bool:
+    """Tell whether two of the sources that were counted might be one cluster."""
+    is_counted = search.problem.sources is None and search.signal.noise_known
+    if not is_counted or (sources := len(best.angles)) < 2:
         return False
     return bool((separations(search.problem.array, best.angles, best.angles) < 0.8).sum() > sources)

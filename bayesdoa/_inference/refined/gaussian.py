@@ -22,7 +22,7 @@ from bayesdoa._arrays.angles import Sector, is_whole_turn
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._inference.density.hyperparameters import Lifted, lift
-from bayesdoa._inference.refined.race import Bounds
+from bayesdoa._inference.refined.gauss_newton import Bounds
 from bayesdoa._inference.refined.subspace import GaussianCoupling, GaussianGains
 from bayesdoa._model.coupling import Coupling, LagForm, Uncoupled, lag_form, sample_terms
 from bayesdoa._model.gains import TO_LOG
