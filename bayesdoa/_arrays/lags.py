@@ -76,7 +76,7 @@ def toeplitz(array: Array, terms: Any) -> Any:
     padding = xp.zeros((*terms.shape[:-1], lags.count - terms.shape[-1]))
     ones = xp.ones((*terms.shape[:-1], 1))
     # The matrix is symmetric, not Hermitian: no conjugate here.
-    return xp.concatenate([ones, terms, padding], axis=-1)[..., lags.index]
+    return xp.concatenate([ones, terms, padding], axis=-1).take(lags.index, axis=-1)
 
 
 def toeplitz_changes(array: Array, vectors: Any, lags: int) -> Any:
@@ -89,7 +89,7 @@ def toeplitz_changes(array: Array, vectors: Any, lags: int) -> Any:
     zeros = xp.zeros((lags, *vectors.shape[1:]))
     padded = xp.concatenate([zeros, vectors, zeros])
     index, lag = np.arange(array.sensors) + lags, np.arange(1, lags + 1)[:, None]
-    return padded[index + lag] + padded[index - lag]
+    return padded.take(index + lag, axis=0) + padded.take(index - lag, axis=0)
 
 
 def nearest_terms(array: Array, matrix: NDArray[np.complex128]) -> NDArray[np.complex128]:

@@ -80,7 +80,8 @@ def condition(
     snapshots = max(round(independent), min(stream.length, stream.sensors + 2))
     if ratio > 1:
         words["snapshots"] = f"the {stream.length} snapshots count as {snapshots} independent ones"
-    if not words:
+    if snapshots == recorded == data.snapshots:
+        data.explanations.update(words)  # It keeps the eigen-analysis that it has.
         return data
     return replace(data, snapshots=snapshots, recorded=recorded, explanations=words)
 

@@ -11,12 +11,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bayesdoa._data.moments import Stream, is_short
+from bayesdoa._data.moments import Stream
 from bayesdoa._data.observations import Covariance
-from bayesdoa._data.recording import Recording
 from bayesdoa._data.screening import untouched
 from bayesdoa._estimate.bands import Selection
-from bayesdoa._estimate.posing import read
+from bayesdoa._estimate.posing import holds_little, read
 from bayesdoa._estimate.request import Posed, Request
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.threads import one_blas_thread
@@ -74,29 +73,28 @@ def _screened(batch: list[tuple[Request, Selection | Exception]]) -> list[Select
 
 def _read(select: Callable[[], Selection]) -> Selection:
     """Take hold of short data now. Long data ends its batch, and is read as it is reduced."""
-    data = (chosen := select()).data
-    if isinstance(data, Recording) and is_short(data.sensors, data.snapshots):
-        return read(chosen)
-    if isinstance(data, Covariance | np.ndarray) and _size(chosen) < _MOST_VALUES:
-        return replace(chosen, data=deepcopy(data))  # A generator may fill one buffer again.
-    return chosen
+    if not holds_little(chosen := select()):
+        return chosen
+    if isinstance(chosen.data, Covariance | np.ndarray):  # A generator may fill one buffer again.
+        return replace(chosen, data=deepcopy(chosen.data))
+    return read(chosen)
 
 
 def _short_samples(chosen: Selection | Exception) -> Any:
-    if isinstance(chosen, Exception):
+    if isinstance(chosen, Exception) or not holds_little(chosen):
         return None
     y: Any = chosen.data.samples if isinstance(chosen.data, Stream) else chosen.data
-    is_usable = type(y) is np.ndarray and y.dtype.kind == "c" and y.ndim == 2
-    return y if is_usable and len(y) == chosen.array.sensors and is_short(*y.shape) else None
+    is_usable = type(y) is np.ndarray and y.dtype.kind == "c"
+    return y if is_usable and len(y) == chosen.array.sensors else None
 
 
 def _size(chosen: Selection | Exception) -> int:
     """Count the numbers that a recording adds to a batch. One that is not short fills it."""
     if isinstance(chosen, Exception):
         return 0
-    samples, n = _short_samples(chosen), chosen.array.sensors
-    if samples is None and not isinstance(chosen.data, Covariance):
+    if not holds_little(chosen):
         return _MOST_VALUES
+    samples, n = _short_samples(chosen), chosen.array.sensors
     return 10 * n * n + (0 if samples is None else samples.size)  # about ten rivals fit each
 
 

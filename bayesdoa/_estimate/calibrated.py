@@ -107,7 +107,8 @@ def complete(calibration: Calibration, problem: Problem, fit: Fit) -> Fit:
             fit = replace(fit, coupling_kind="calibrated", coupling_weights=None)
     if calibration.direction_error is None or fit.direction_sd is None:
         return fit
-    if calibration._uncertainty is not None and fit._posterior.model.form == "source":
+    form = problem.model and problem.model.form
+    if calibration._uncertainty is not None and fit.method != "dfsmc" and form in (None, "source"):
         return fit
     angles, errors = calibration.direction_error
     added = np.interp(nearest_turn(fit.directions, angles.mean()), angles, errors)

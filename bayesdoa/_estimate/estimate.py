@@ -21,6 +21,7 @@ from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike
+from bayesdoa._util.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesdoa._model.choice import ModelLike
@@ -118,10 +119,11 @@ def estimate_many(
     fits: list[Fit] = []
     jobs = ((request, partial(request.select, y, array)) for y in ys)
     total = len(ys) if isinstance(ys, Sized) else None
-    for outcome in tqdm(outcomes(jobs), total=total, delay=1, disable=not shows(progress)):
-        if isinstance(outcome, InputError):
-            raise InputError(f"Recording {len(fits)}: {outcome}") from None
-        if isinstance(outcome, Exception):
-            raise outcome
-        fits.append(outcome)
+    with one_blas_thread():
+        for outcome in tqdm(outcomes(jobs), total=total, delay=1, disable=not shows(progress)):
+            if isinstance(outcome, InputError):
+                raise InputError(f"Recording {len(fits)}: {outcome}") from None
+            if isinstance(outcome, Exception):
+                raise outcome
+            fits.append(outcome)
     return fits

@@ -18,7 +18,7 @@ from bayesdoa._arrays.stored import same_array
 from bayesdoa._data.channels import channel_warnings, clipping_warnings
 from bayesdoa._data.conditioning import Care, condition
 from bayesdoa._data.constant import DC
-from bayesdoa._data.moments import Stream
+from bayesdoa._data.moments import Stream, is_short
 from bayesdoa._data.observations import Covariance, Observations
 from bayesdoa._data.recording import Recording
 from bayesdoa._data.spectra import Transform
@@ -154,6 +154,18 @@ def pose(
         problem, more = calibrated(problem, calibration, method)
         warnings += more
     return problem, [*warnings, *channel_warnings(problem.data, problem.response)]
+
+
+def holds_little(chosen: Selection) -> bool:
+    """Tell whether the data is a covariance or a short recording: one for batches, not threads."""
+    data = chosen.data
+    if isinstance(data, Recording):
+        return is_short(data.sensors, data.snapshots)
+    if isinstance(data, Stream):
+        return is_short(data.sensors, data.length)
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        return is_short(*data.shape)
+    return isinstance(data, Covariance | Observations)
 
 
 def read(chosen: Selection) -> Selection:

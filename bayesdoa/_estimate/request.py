@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,6 +18,7 @@ from bayesdoa._estimate.calibrated import complete, reading_warnings
 from bayesdoa._estimate.checks import result_warnings
 from bayesdoa._estimate.posing import (
     check_takes_model,
+    holds_little,
     pose,
     resolve_array,
     resolve_calibration,
@@ -89,8 +91,9 @@ class Request:
 
     def pose(self, chosen: Selection) -> Posed:
         """Check the data against the options, and reduce it."""
-        problem, warnings = self._problem(chosen)
-        return Posed(chosen, turned(problem), warnings)
+        with one_blas_thread() if holds_little(chosen) else nullcontext():
+            problem, warnings = self._problem(chosen)
+            return Posed(chosen, turned(problem), warnings)
 
     def finish(self, posed: Posed, run: Callable[[], Fit]) -> Fit:
         """Run the method, and put its result in the user's terms."""

@@ -64,7 +64,7 @@ def lag_changes(
     if is_inverse or is_equalised:
         coupled = waves @ at.core
         waves = np.where(inverse[:, None, None], coupled, waves)
-    changes = toeplitz_changes(array, waves.reshape(-1, n).T, lags)
+    changes = toeplitz_changes(array, waves.reshape(-1, n).T.copy(), lags)
     changes = changes.reshape(lags, n, fits, -1).transpose(2, 0, 3, 1).copy()
     if is_inverse:  # ∂(Z⁻¹) = −Z⁻¹ ∂Z Z⁻¹
         own = changes[inverse].reshape(-1, lags * waves.shape[1], n) @ -at.core[inverse]

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -84,7 +84,7 @@ def _enough_steps(point: Floats) -> int:
 
 def _gradient_of(target: Target, root: Floats) -> Callable[[Floats], Floats]:
     """Return the potential's gradient, by a descent of no steps, which is compiled already."""
-    held = jnp.asarray(root)
+    held = jax.device_put(root)
     return lambda at: np.asarray(bfgs(target, at, held, 0, 0.0)[1])
 
 

@@ -28,6 +28,7 @@ def race(
     recording's best fit is never given up.
     """
     state, finished = first_state(course, entries, start), []
+    everyone, rows = entries, np.arange(len(start))
     for left in reversed(range(iterations)):
         now, at_best = _scores(course, entries, state)
         np.fmax.at(ahead := lead.copy(), entries.recording, now)
@@ -38,16 +39,16 @@ def race(
         is_done = (state.converged | (not left)) & ~is_lost
         if is_done.any():
             np.fmax.at(lead, entries.recording[is_done], now[is_done])
-            finished.append(take((entries, state), is_done))
+            finished.append(take((rows, state), is_done))
         if (is_out := is_done | is_lost).all():
             break
-        entries, state = take((entries, state), ~is_out)
+        rows, entries, state = take((rows, entries, state), ~is_out)
         state = iterate(course, entries, state)
     if not finished:
         return None
-    entries, state = _joined(finished)
+    rows, state = _joined(finished)
     last = (state.length * state.converged)[:, None] * state.step
-    return entries, state._replace(point=course.advance(state.point, last))
+    return take(everyone, rows), state._replace(point=course.advance(state.point, last))
 
 
 def _scores(course: Course, entries: Entries, state: State) -> Any:
