@@ -1,5 +1,8 @@
+import gc
 import os
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 # Set before JAX, NumPy or Matplotlib is imported. Workers and subprocesses inherit them.
@@ -60,7 +63,21 @@ def command(capsys):
 @pytest.fixture(autouse=True)
 def _close_figures():
     yield
-    import sys
-
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_code():
+    """Each compiled kernel maps memory, and Linux aborts a process at about 65,000 mappings."""
+    start = time.monotonic()
+    yield
+    maps, is_due = Path("/proc/self/maps"), time.monotonic() - start > 1  # It may have compiled.
+    if (
+        is_due
+        and "jax" in sys.modules
+        and maps.exists()
+        and maps.read_bytes().count(b"\n") > 30_000
+    ):
+        sys.modules["jax"].clear_caches()
+        gc.collect()

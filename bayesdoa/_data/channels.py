@@ -178,7 +178,7 @@ def _coherence(covariance: Matrix) -> Matrix:
 
 
 def _duplicate_warnings(data: Observations) -> list[str]:
-    if data.snapshots < 3:
+    if data.snapshots < 3 or data.eigen.values[-1] > _NOISELESS:  # A copy leaves a zero eigenvalue.
         return []
     coherence = _coherence(data.covariance)
     same = np.abs(coherence) > 1 - 1e-11

@@ -55,7 +55,7 @@ def student_density(
     offsets = at.ravel() - centres[:, None]
     z = (nearest_turn(offsets, 0) if is_whole_turn(sector) else offsets) / scales[:, None]
     peak = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(math.pi * dof) / 2
-    return (1 / scales @ np.exp(peak - (dof + 1) / 2 * np.log1p(z * z / dof))).reshape(at.shape)
+    return (1 / scales @ np.exp(peak - (dof + 1) / 2 * np.log(1 + z * z / dof))).reshape(at.shape)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

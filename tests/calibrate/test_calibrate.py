@@ -114,6 +114,7 @@ def test_nuts_samples_the_equalised_coupling_that_refined_found():
     assert_allclose(point.direction_sd, sampled.direction_sd, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_file_that_estimate_applies(tmp_path, command):
     np.save(tmp_path / "reference.npy", received(True, [0], snapshots=2000))
     np.save(tmp_path / "capture.npy", received(True, [33]))

@@ -76,6 +76,7 @@ def test_samplers_agree_with_refined(method):
     assert sampled.to_arviz().posterior["bin_source_power"].shape[2:] == (12, 1)
 
 
+@pytest.mark.slow
 def test_a_wideband_fit_is_stored_and_drawn(tmp_path):
     (fit := bd.estimate(spectra([30]), RING)).save(tmp_path / "fit.nc")
     loaded = bd.Fit.load(tmp_path / "fit.nc")

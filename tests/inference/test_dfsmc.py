@@ -180,6 +180,7 @@ def test_further_starts_find_the_sources_that_one_start_loses_and_reports():
     assert any(lost)
 
 
+@pytest.mark.slow
 def test_a_fit_in_doubt_keeps_the_best_of_its_starts():
     for seed in range(5):
         scene = bd.simulate(bd.ULA(8), [-20.7, 24.6], coupling_db=-2, seed=seed)

@@ -27,6 +27,7 @@ def test_it_converges_and_agrees_with_the_laplace_fit():
     np.testing.assert_allclose(np.trapezoid(fit.spectrum.values, fit.spectrum.angles), 2, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_prior_moves_the_answer():
     assert_pulled("nuts")
 

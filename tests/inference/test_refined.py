@@ -52,6 +52,7 @@ def test_it_is_inference_on_the_numpyro_source_model(x64):
 
 
 @pytest.mark.parametrize("coupling_db", [-8, -2])
+@pytest.mark.slow
 def test_it_is_near_the_bound_on_the_paper_scene(coupling_db):
     scenes = [bd.paper_scene(seed=seed, coupling_db=coupling_db) for seed in range(40)]
     assert rms(errors(scenes)) < (0.020 if coupling_db == -8 else 0.022)

@@ -33,6 +33,7 @@ def test_the_elbo_is_just_below_the_evidence(x64):
     np.testing.assert_allclose(fit.history.objective[-100:].mean(), weights.mean(), atol=0.2)
 
 
+@pytest.mark.slow
 def test_a_prior_moves_the_answer():
     assert_pulled("svi")
 
@@ -107,6 +108,7 @@ def test_the_guide_covers_both_cells_of_a_source_on_their_border():
     assert_agree(fit, run("nuts", "grid", y, sources=1))
 
 
+@pytest.mark.slow
 def test_a_guide_that_is_all_but_exact_has_converged_whatever_its_k_hat():
     scenes = [bd.simulate(ARRAY, [3], seed=seed) for seed in range(8)]
     fits = [run("svi", y=scene.y, sources=1) for scene in scenes]

@@ -37,6 +37,7 @@ def test_every_model_file_runs_or_is_refused_by_name(path, method):
         assert_allclose(found.directions, scene.directions, atol=0.25)
 
 
+@pytest.mark.slow
 def test_the_papers_file_is_the_papers_model():
     options = {"sources": 2, "method": "dfsmc"}
     by_file, built_in = (

@@ -26,6 +26,7 @@ def test_a_band_uses_its_own_wavelength():
     assert_allclose(fit.directions, [50], atol=0.02)  # The centre's wavelength would give 50.7°.
 
 
+@pytest.mark.slow
 def test_the_whole_capture_names_scan_only_if_a_narrow_signal_is_left():
     assert any("Use scan" in text for text in bd.estimate(Y, LINE, sources=1).warnings)
     assert not any("scan" in text for text in bd.estimate(Y, LINE, sources=2).warnings)

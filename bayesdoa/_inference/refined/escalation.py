@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -170,6 +172,7 @@ def _is_poor(search: Search, best: Candidate) -> bool:
 def _may_be_one(search: Search, best: Candidate) -> bool:
     """Tell whether two of the sources that were counted might be one cluster."""
     is_counted = search.problem.sources is None and search.signal.noise_known
-    if not is_counted or (sources := len(best.angles)) < 2:
+    if not is_counted or len(best.angles) < 2:
         return False
-    return bool((separations(search.problem.array, best.angles, best.angles) < 0.8).sum() > sources)
+    places = shape_of(search.problem.array).manifold.in_beams(best.angles).tolist()
+    return any(math.dist(*pair) < 0.8 for pair in combinations(places, 2))

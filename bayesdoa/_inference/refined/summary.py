@@ -94,7 +94,7 @@ def _kind(candidate: Candidate, slot: str) -> str:
 def _shares(search: Search, model: Model, mode: list[Candidate], weights: Floats) -> dict[str, Any]:
     """Return each kind's share of the evidence: for the coupling, and for the parts asked for."""
     shares = {}
-    for slot in SLOTS:
+    for slot in SLOTS if stated(model.priors) else ["coupling"]:
         kinds = [part.kind for part in rivals(model.priors, slot)]
         if slot == "coupling":
             kinds = kinds or list(search.rivals.log_odds)
