@@ -12,9 +12,7 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._data.constant import DC
 from bayesdoa._data.frames import is_single
 from bayesdoa._estimate.batch import outcomes
-from bayesdoa._estimate.posing import (
-    shows,
-)
+from bayesdoa._estimate.posing import shows
 from bayesdoa._estimate.request import Request
 from bayesdoa._inference.problem import Method
 from bayesdoa._results.calibration import Calibration
@@ -113,9 +111,18 @@ def estimate_many(
             "estimate_many takes a list of recordings, or an array of recordings × sensors × "
             "snapshots. For one recording use estimate, and to cut one into frames use track."
         )
-    known: dict[str, Any] = {"sources": sources, "sector": sector, "elevation": elevation}
-    of_data: dict[str, Any] = {"dc": dc, "band": band, "sample_rate": sample_rate}
-    request = Request.of(method, model, calibration, seed=seed, **known, **of_data)
+    request = Request.of(
+        method,
+        model,
+        calibration,
+        sources=sources,
+        sector=sector,
+        seed=seed,
+        dc=dc,
+        elevation=elevation,
+        band=band,
+        sample_rate=sample_rate,
+    )
     fits: list[Fit] = []
     jobs = ((request, partial(request.select, y, array)) for y in ys)
     total = len(ys) if isinstance(ys, Sized) else None

@@ -18,10 +18,7 @@ from bayesdoa._data.frames import Framing, Piece, cut_frames, given_frames, is_s
 from bayesdoa._data.recording import Recording
 from bayesdoa._estimate.bands import Selection, is_whole, tuning, with_rate
 from bayesdoa._estimate.batch import outcomes
-from bayesdoa._estimate.posing import (
-    resolve_array,
-    shows,
-)
+from bayesdoa._estimate.posing import resolve_array, shows
 from bayesdoa._estimate.request import Request
 from bayesdoa._results.fit import Fit
 from bayesdoa._track.identity import Tracker
@@ -92,10 +89,19 @@ def track(
         framing = given_frames(y)
     else:
         raise InputError("The data is in frames already. Leave out frame and hop.")
-    known: dict[str, Any] = {"sources": sources, "sector": sector, "elevation": elevation}
     rate = None if is_single(y) else sample_rate
-    of_data: dict[str, Any] = {"dc": dc, "band": band, "sample_rate": rate}
-    request = Request.of(method, model, calibration, seed=seed, **known, **of_data)
+    request = Request.of(
+        method,
+        model,
+        calibration,
+        sources=sources,
+        sector=sector,
+        seed=seed,
+        dc=dc,
+        elevation=elevation,
+        band=band,
+        sample_rate=rate,
+    )
     is_tuned = not isinstance(array, InMetres) or array.frequency is not None
     if is_whole(y, band) and is_tuned and rate is None:
         request.check(array)

@@ -78,5 +78,6 @@ def group_modes(array: Array, found: list[Candidate]) -> list[list[Candidate]]:
         is_near = pairing_gaps(array, angles, angles[:1]) < 0.5
         modes.append([found[0], *compress(found[1:], is_near[1:])])
         found = list(compress(found[1:], ~is_near[1:]))
-    modes += [found] * len(found)
+    if found:
+        modes.append(found)
     return sorted(modes, key=lambda mode: -log_evidence(mode)) if len(modes) > 1 else modes

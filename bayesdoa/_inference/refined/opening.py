@@ -28,14 +28,13 @@ def openings(searches: Sequence[Search]) -> list[list[Candidate]]:
     alike = defaultdict(list)
     for index, search in enumerate(searches):
         if has_opening(search, rank := search.signal.rank):
-            alike[rank, search.problem.array, search.problem.sector, search.problem.sky].append(
-                index
-            )
+            problem = search.problem
+            alike[rank, problem.array, problem.sector, problem.sky].append(index)
     for (rank, *_), members in alike.items():
         problem, rivals = searches[members[0]].problem, searches[members[0]].rivals.every
         bases = np.array([searches[index].signal.basis(rank) for index in members])
         shares = scans.music(problem.through_response(problem.scan.steering), bases)
-        starts, enough = scans.summits(problem.scan, shares, rank)
+        starts, enough = scans.peaks_of_each(problem.scan, shares, rank)
         if not (members := np.array(members)[enough].tolist()):
             continue
         starts = starts[enough]

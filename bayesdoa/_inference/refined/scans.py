@@ -28,7 +28,7 @@ def peaks(points: Scan, score: Floats, count: int) -> Floats | None:
     return found if len(found) == count else None
 
 
-def summits(points: Scan, scores: Floats, count: int) -> tuple[Floats, NDArray[np.bool_]]:
+def peaks_of_each(points: Scan, scores: Floats, count: int) -> tuple[Floats, NDArray[np.bool_]]:
     """Return the highest maxima of each row of scores, and whether it has that many.
 
     Azimuths alone are placed between the scan's points, by a parabola.
