@@ -29,6 +29,7 @@ from bayesdoa._estimate.posing import pose, resolve_array, resolve_calibration, 
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError, finite_number
 from bayesdoa._util.files import PathLike
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -237,7 +238,7 @@ def _narrow(y: Any, array: Array, band: Any) -> Selection:
 
 def _read(
     array: Array, band: Any, dc: DC, y: Any, is_still: bool
-) -> tuple[Observations, list[str]]:
+) -> tuple[Observations, list[Notice]]:
     """Return one frame, and its warnings. With the phases unknown, a still source looks like DC."""
     chosen = _narrow(y, array, band)
     y, warnings = chosen.data, chosen.warnings
@@ -252,11 +253,11 @@ def _read(
 def _frames(
     recordings: list[Any],
     labels: np.ndarray,
-    read: Callable[[Any, bool], tuple[Observations, list[str]]],
+    read: Callable[[Any, bool], tuple[Observations, list[Notice]]],
     length: int | None,
     base: Calibration,
     progress: bool,
-) -> tuple[list[Frame], list[str]]:
+) -> tuple[list[Frame], list[Notice]]:
     """Read every frame. One that cannot be read is left out, with a warning."""
     frames, warnings, errors = [], [], []
     for index, recording in enumerate(
@@ -288,6 +289,9 @@ def _frames(
         raise errors[0][1]
     if errors:
         warnings.append(
-            f"Left out {len(errors)} bad frame(s). The first is {errors[0][0]}: {errors[0][1]}"
+            Notice(
+                "unused-data",
+                f"Left out {len(errors)} bad frame(s). The first is {errors[0][0]}: {errors[0][1]}",
+            )
         )
     return frames, list(dict.fromkeys(warnings))

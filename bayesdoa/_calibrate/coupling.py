@@ -23,6 +23,7 @@ from bayesdoa._model.coupling import Equalised
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
 
 Floats = NDArray[np.float64]
@@ -101,22 +102,36 @@ def _first_guess(rival: Rival, found: list[Candidate]) -> Floats:
     return np.median(own, axis=0) if 2 * len(own) > len(found) else np.zeros(rival.root.shape[1])
 
 
-def _warnings(joint: JointFit, frames: int, base: Calibration) -> list[str]:
+def _warnings(joint: JointFit, frames: int, base: Calibration) -> list[Notice]:
     warnings = []
     if empty := frames - len(joint.directions):
-        warnings.append(f"Left out {empty} of {frames} frames, which hold no source.")
+        warnings.append(
+            Notice("unused-data", f"Left out {empty} of {frames} frames, which hold no source.")
+        )
     if not joint.converged:
-        warnings.append("The joint fit stopped before it converged. Give the number of sources.")
+        warnings.append(
+            Notice(
+                "not-converged",
+                "The joint fit stopped before it converged. Give the number of sources.",
+            )
+        )
     if joint.misfit > POOR_MISFIT:
         warnings.append(
-            f"The coupling leaves a residual {joint.misfit:.3g} times what noise explains. If the "
-            "channels differ in gain or phase, measure those first, and pass them as --calibration."
+            Notice(
+                "poor-fit",
+                f"The coupling leaves a residual {joint.misfit:.3g} times what noise explains. If "
+                "the channels differ in gain or phase, measure those first, and pass them as "
+                "--calibration.",
+            )
         )
     angles = np.sort(np.concatenate(joint.directions))
     beams = separations(base.array, angles[:500], angles[:500])
     if np.sum(beams.diagonal(1) > 0.1) < 3 and beams.max() < 1:
         warnings.append(
-            "The sources all come from much the same direction, so the coupling is poorly known "
-            "elsewhere. Add recordings from other directions."
+            Notice(
+                "weak-calibration",
+                "The sources all come from much the same direction, so the coupling is poorly "
+                "known elsewhere. Add recordings from other directions.",
+            )
         )
     return warnings

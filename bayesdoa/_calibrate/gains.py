@@ -11,6 +11,7 @@ from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
 from bayesdoa._data.observations import Observations
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -45,16 +46,22 @@ def measure_gains(data: Observations, array: Array, angle: float | None) -> Cali
     warnings = []
     if rank > 1 and values[1] > 0.01 * values[0]:
         warnings.append(
-            f"The recording holds a second signal, {10 * np.log10(values[0] / values[1]):.0f} dB "
-            "below the first, which biases the gains. Record the calibration source alone."
+            Notice(
+                "more-signals",
+                f"The recording holds a second signal, {10 * np.log10(values[0] / values[1]):.0f} "
+                "dB below the first, which biases the gains. Record the calibration source alone.",
+            )
         )
     # The phase of one element of a sample eigenvector has this standard deviation, in radians.
     rest = values[1:].mean()
     error = np.sqrt(array.sensors * rest * values[0] / (2 * data.snapshots)) / (values[0] - rest)
     if np.rad2deg(error) > 2:
         warnings.append(
-            f"The phases are uncertain by about {np.rad2deg(error):.0f}°. Record a stronger "
-            "source, or for longer."
+            Notice(
+                "weak-calibration",
+                f"The phases are uncertain by about {np.rad2deg(error):.0f}°. Record a stronger "
+                "source, or for longer.",
+            )
         )
     # The same error is in each level, in nepers. It is alike in every direction.
     root = error * np.stack([np.eye(n := array.sensors, 2 * n), np.eye(n, 2 * n, n)], axis=-1)

@@ -13,6 +13,7 @@ from bayesdoa._calibrate.response import Complexes
 from bayesdoa._calibrate.sightings import Frame
 from bayesdoa._inference.problem import Problem
 from bayesdoa._results.calibration import Surveyed, phase_departures
+from bayesdoa._util.notices import Notice
 
 
 def surveyed_rows(
@@ -48,7 +49,7 @@ def surveyed_rows(
     )
 
 
-def outlier_warning(frame: Frame, nulls: Complexes, fitted: Fitted, problem: Problem) -> str:
+def outlier_warning(frame: Frame, nulls: Complexes, fitted: Fitted, problem: Problem) -> Notice:
     """Name a frame that was left out, and say whether it fits some other direction."""
     angle, miss = _best_match(
         problem, *fitted.response.searched(fitted.posterior.state.point), nulls
@@ -57,19 +58,25 @@ def outlier_warning(frame: Frame, nulls: Complexes, fitted: Fitted, problem: Pro
     cause = "It fits no direction well, so it may hold multipath or a second signal."
     if label and miss < 0.1:
         cause = f"It fits a source at {problem.in_words(angle, 1)}, so check its label."
-    return f"{frame.name}{label} disagrees with the other recordings, and was left out. {cause}"
+    return Notice(
+        "outlier-recording",
+        f"{frame.name}{label} disagrees with the other recordings, and was left out. {cause}",
+    )
 
 
-def doubt_warnings(rows: Surveyed) -> list[str]:
+def doubt_warnings(rows: Surveyed) -> list[Notice]:
     """Name the recordings that the others place far from their labels, but cannot rule out."""
     errors = np.abs(rows.errors) * rows.known
     if rows.known.sum() < 5:
         return []
     far = errors > max(10, 5 * np.median(errors[rows.known]))
     return [
-        f"{rows.names[at]}, labelled {rows.directions[at, 0]:g}°, is placed {errors[at]:.0f}° from "
-        "there by the other recordings. They say too little of that direction to rule it out, so "
-        "it was kept. Check its label."
+        Notice(
+            "doubtful-label",
+            f"{rows.names[at]}, labelled {rows.directions[at, 0]:g}°, is placed {errors[at]:.0f}° "
+            "from there by the other recordings. They say too little of that direction to rule it "
+            "out, so it was kept. Check its label.",
+        )
         for at in np.flatnonzero(far)
     ]
 

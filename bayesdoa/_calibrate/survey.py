@@ -26,6 +26,7 @@ from bayesdoa._inference.refined.rivals import Rivals, choose_rivals
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
 # An outlier's squared residual is this many times what the rest expect of it. Or else, where they
 # expect little, it is placed this many beamwidths from its label, which no real array's error does.
@@ -227,10 +228,13 @@ def _check_determined(calibration: Calibration, fitted: Fitted) -> None:
         raise InputError(_TOO_ALIKE)
 
 
-def _empty_warnings(frames: list[Frame], seen: Sightings) -> list[str]:
+def _empty_warnings(frames: list[Frame], seen: Sightings) -> list[Notice]:
     if not (empty := [frames[i].name for i in np.setdiff1d(range(len(frames)), seen.frames)]):
         return []
     return [
-        f"Left out {len(empty)} of {len(frames)} frames, which hold no source. "
-        f"The first is {empty[0]}."
+        Notice(
+            "unused-data",
+            f"Left out {len(empty)} of {len(frames)} frames, which hold no source. "
+            f"The first is {empty[0]}.",
+        )
     ]

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from bayesdoa._cli import common, reading
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import warnings_to_json
 from bayesdoa._util.text import csv_text
 
 if TYPE_CHECKING:
@@ -160,7 +161,9 @@ def _record(frame: TrackedFrame) -> dict[str, Any]:
         "converged": False,
     }
     fields = failed if frame.fit is None else frame.fit.to_dict()
-    return _place(frame) | fields | {"warnings": frame.warnings, "tracks": list(frame.tracks)}
+    return (
+        _place(frame) | fields | warnings_to_json(frame.warnings) | {"tracks": list(frame.tracks)}
+    )
 
 
 def _rows(frame: TrackedFrame, convention: str) -> Iterator[dict[str, Any]]:

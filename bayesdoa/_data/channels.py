@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._data.observations import Observations
+from bayesdoa._util.notices import Notice
 
 CLIPPING_VALUES = 2**17  # complex values; enough to measure a share of one in a thousand
 
@@ -23,12 +24,12 @@ Matrix = NDArray[np.complex128]
 Mask = NDArray[np.bool_]
 
 
-def channel_warnings(data: Observations, response: Matrix | None) -> list[str]:
+def channel_warnings(data: Observations, response: Matrix | None) -> list[Notice]:
     """Name real data, and dead, unequal and duplicated channels. A known ``response`` is fine."""
     return [*_real_warnings(data), *_power_warnings(data, response), *_duplicate_warnings(data)]
 
 
-def _real_warnings(data: Observations) -> list[str]:
+def _real_warnings(data: Observations) -> list[Notice]:
     if (
         data.head is None
         or data.head.shape[1] < 2
@@ -38,12 +39,15 @@ def _real_warnings(data: Observations) -> list[str]:
     if np.all(data.head == data.head[:1]) or not data.head.any():
         return []  # A wave from broadside, without noise, can be real.
     return [
-        "The data is real, though it is stored as complex, so every source shows at both θ and −θ. "
-        "Record I and Q, or make them with scipy.signal.hilbert(y.real)."
+        Notice(
+            "real-data",
+            "The data is real, though it is stored as complex, so every source shows at both θ and "
+            "−θ. Record I and Q, or make them with scipy.signal.hilbert(y.real).",
+        )
     ]
 
 
-def clipping_warnings(samples: NDArray[Any], channels: Sequence[int] | None = None) -> list[str]:
+def clipping_warnings(samples: NDArray[Any], channels: Sequence[int] | None = None) -> list[Notice]:
     """Report I or Q values that pile up at the extremes, whatever the converter's range."""
     samples = samples[:, :: 1 + samples.size // CLIPPING_VALUES]
     if not piles_up(samples := np.ascontiguousarray(samples, dtype=complex)):
@@ -64,8 +68,12 @@ def clipping_warnings(samples: NDArray[Any], channels: Sequence[int] | None = No
     clipped = np.flatnonzero(shares >= shares.max() / 10)
     names = clipped if channels is None else np.asarray(channels)[clipped]
     return [
-        f"There is clipping on channel {_listed(names)}: up to {shares.max():.1%} of the values "
-        "are at full scale. That can bias directions and add false ones. Lower the gain."
+        Notice(
+            "clipping",
+            f"There is clipping on channel {_listed(names)}: up to {shares.max():.1%} of the "
+            "values are at full scale. That can bias directions and add false ones. Lower the "
+            "gain.",
+        )
     ]
 
 
@@ -86,7 +94,7 @@ def _is_rail(values: NDArray[np.float64], extreme: float) -> bool:
     return bool(len(counts) > 16 and count > 4 * counts[-9:-1].max())
 
 
-def _power_warnings(data: Observations, response: Matrix | None) -> list[str]:
+def _power_warnings(data: Observations, response: Matrix | None) -> list[Notice]:
     power = data.covariance.diagonal().real
     if power.max() < _UNEQUAL * power.min():
         return []
@@ -103,14 +111,20 @@ def _power_warnings(data: Observations, response: Matrix | None) -> list[str]:
     warnings = []
     if dead.any():
         warnings.append(
-            f"The channel is dead at sensor {_listed(np.flatnonzero(dead))}. Repair it, or keep "
-            "a run of neighbouring live ones with --channels."
+            Notice(
+                "dead-channel",
+                f"The channel is dead at sensor {_listed(np.flatnonzero(dead))}. Repair it, or "
+                "keep a run of neighbouring live ones with --channels.",
+            )
         )
     if (unequal := np.flatnonzero(faulty & ~dead)).size:
         levels = _listed(f"{10 * np.log10(ratio[n]):+.0f} dB at sensor {n}" for n in unequal)
         warnings.append(
-            f"The channel powers are strongly unequal: {levels}, against the median. Look for a "
-            "dead antenna or cable, or measure the gains with `bayesdoa calibrate`."
+            Notice(
+                "unequal-channels",
+                f"The channel powers are strongly unequal: {levels}, against the median. Look for "
+                "a dead antenna or cable, or measure the gains with `bayesdoa calibrate`.",
+            )
         )
     return warnings
 
@@ -177,7 +191,7 @@ def _coherence(covariance: Matrix) -> Matrix:
     return weight[:, None] * covariance * weight
 
 
-def _duplicate_warnings(data: Observations) -> list[str]:
+def _duplicate_warnings(data: Observations) -> list[Notice]:
     if data.snapshots < 3 or data.eigen.values[-1] > _NOISELESS:  # A copy leaves a zero eigenvalue.
         return []
     coherence = _coherence(data.covariance)
@@ -194,7 +208,12 @@ def _duplicate_warnings(data: Observations) -> list[str]:
     if values[-min(len(values), data.snapshots)] < _NOISELESS * values[-1]:
         return []
     copies = _listed(f"{n} repeats {original[n]}" for n in np.flatnonzero(live & ~distinct))
-    return [f"A channel is duplicated: sensor {copies}. Check the wiring and the list of files."]
+    return [
+        Notice(
+            "duplicate-channel",
+            f"A channel is duplicated: sensor {copies}. Check the wiring and the list of files.",
+        )
+    ]
 
 
 def _listed(items: Iterable[object]) -> str:

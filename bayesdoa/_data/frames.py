@@ -15,6 +15,7 @@ from bayesdoa._data.recording import Recording, cut
 from bayesdoa._data.source import Segment
 from bayesdoa._data.spectra import Spectra
 from bayesdoa._util.errors import InputError, whole_number
+from bayesdoa._util.notices import Notice
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,14 @@ class Piece:
     start: int | None = None  # samples since the start of the file
     time: float | None = None  # seconds since the start of the file
     array: Array | None = None  # its own geometry, where that changes along the recording
-    notes: tuple[str, ...] = ()
+    notes: tuple[Notice, ...] = ()
 
     def checked(self) -> Any:
         """Return the frame's data, unless it cannot be used."""
         return self.data
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """Those that come of where the frame was cut."""
         return list(self.notes)
 
@@ -54,9 +55,9 @@ class _Cut(Piece):
         return self.data
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         return list(self.notes) + [
-            f"This frame spans a gap in the recording, at sample {after.start}."
+            Notice("gap", f"This frame spans a gap in the recording, at sample {after.start}.")
             for before, after in pairwise(self.data._segments)
             if self._has_gap(before, after)
         ]
@@ -75,7 +76,7 @@ class Framing(NamedTuple):
 
     frames: Iterable[Piece]
     total: int | None
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def is_single(y: Any) -> bool:
@@ -177,17 +178,26 @@ def _piece(whole: Recording, part: Recording, segments: list[Segment]) -> Piece:
     return _Cut(frame, start, time, part.array if whole._parts else None)
 
 
-def _warnings(y: Recording) -> list[str]:
+def _warnings(y: Recording) -> list[Notice]:
     if not y._parts:
         return list(y._warnings)
     return [
         *y._warnings,
-        f"{y._source.name} {y._change} at sample {y._parts[1]._segments[0].start}. Each frame's "
-        "angles are for its own frequency, and from the broadside that the array then had.",
+        Notice(
+            "retuned",
+            f"{y._source.name} {y._change} at sample {y._parts[1]._segments[0].start}. Each "
+            "frame's angles are for its own frequency, and from the broadside that the array then "
+            "had.",
+        ),
     ]
 
 
-def _leftover(samples: int, where: str = "") -> list[str]:
+def _leftover(samples: int, where: str = "") -> list[Notice]:
     if not samples:
         return []
-    return [f"The last {samples} sample(s){where} do not fill a frame, and are not used."]
+    return [
+        Notice(
+            "unused-data",
+            f"The last {samples} sample(s){where} do not fill a frame, and are not used.",
+        )
+    ]

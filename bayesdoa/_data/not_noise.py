@@ -6,11 +6,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammainccinv
 
 from bayesdoa._data.moments import Complexes
+from bayesdoa._util.notices import Notice
 
 _LEAST_SAMPLES = 64
 
 
-def delay_warning(head: Complexes) -> list[str]:
+def delay_warning(head: Complexes) -> list[Notice]:
     """Say if the channels hold one signal at different times, and by how many samples."""
     length = head.shape[1]
     if length < _LEAST_SAMPLES or not np.ptp(head[0]):
@@ -32,13 +33,16 @@ def delay_warning(head: Complexes) -> list[str]:
         *(str(lag * out) if seen else "?" for lag, seen, out in zip(at, found, late, strict=True)),
     ]
     return [
-        f"The channels are out of step: they hold one signal with delays of "
-        f"{', '.join(delays[:16])}{', …' * (len(delays) > 16)} samples. Synchronise the receivers, "
-        "or shift each channel back by its delay."
+        Notice(
+            "out-of-step",
+            "The channels are out of step: they hold one signal with delays of "
+            f"{', '.join(delays[:16])}{', …' * (len(delays) > 16)} samples. Synchronise the "
+            "receivers, or shift each channel back by its delay.",
+        )
     ]
 
 
-def tone_warning(head: Complexes, explained: Complexes) -> list[str]:
+def tone_warning(head: Complexes, explained: Complexes) -> list[Notice]:
     """Say if, apart from these orthonormal responses, the spectrum has a narrow signal."""
     n, length = head.shape
     if length < 4 * _LEAST_SAMPLES or not head.any() or explained.shape[1] >= n:
@@ -58,9 +62,12 @@ def tone_warning(head: Complexes, explained: Complexes) -> list[str]:
                 "The sources found leave" if explained.size else "No source was found, but there is"
             )
             return [
-                f"{found} a narrow line at {np.fft.fftfreq(size)[ratio.argmax()]:+.4f} of the "
-                f"sample rate, {10 * np.log10(ratio.max()):.0f} dB above its surroundings. "
-                "Use scan, or choose that band. If it has no bearing, check that the channels "
-                "share one oscillator."
+                Notice(
+                    "narrow-line",
+                    f"{found} a narrow line at {np.fft.fftfreq(size)[ratio.argmax()]:+.4f} of the "
+                    f"sample rate, {10 * np.log10(ratio.max()):.0f} dB above its surroundings. "
+                    "Use scan, or choose that band. If it has no bearing, check that the channels "
+                    "share one oscillator.",
+                )
             ]
     return []

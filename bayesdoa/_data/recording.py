@@ -20,6 +20,7 @@ from bayesdoa._data.observations import Covariance
 from bayesdoa._data.source import Block, Segment, Source
 from bayesdoa._data.spectra import Spectra
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.text import printable
 
 # Counted in complex values. A block stays in the processor's cache, unless the array is so
@@ -47,7 +48,7 @@ class Recording:
     _segments: Sequence[Segment]  # cut to the stretch
     _flip: bool
     _averaged: int | None  # for a stored covariance, its number of snapshots
-    _warnings: Sequence[str]
+    _warnings: Sequence[Notice]
     # Where the tuning or the aperture changes: the steady stretches, and the first change in words.
     _parts: Sequence[Recording] = ()
     _change: str | None = None
@@ -90,7 +91,7 @@ class Recording:
         lines = [line, *(f"warning: {text}" for text in self._notes())]
         return "\n".join(map(printable, lines))
 
-    def _observed(self) -> tuple[Any, list[str]]:
+    def _observed(self) -> tuple[Any, list[Notice]]:
         """Return the snapshots, or a `Stream` if they are many, or a `Covariance`; and warnings."""
         if self._averaged is not None:
             return self.covariance(), self._notes()
@@ -195,21 +196,27 @@ class Recording:
             "nearer to 1."
         )
 
-    def _notes(self) -> list[str]:
+    def _notes(self) -> list[Notice]:
         skipped = Counter(segment.skip for segment in self._segments if segment.skip)
         whole = len(self._segments)
         return [
             *self._warnings,
-            *(f"Left out {count} of {whole} parts: {why}." for why, count in skipped.items()),
+            *(
+                Notice("unused-data", f"Left out {count} of {whole} parts: {why}.")
+                for why, count in skipped.items()
+            ),
         ]
 
-    def _overdrive(self) -> list[str]:
+    def _overdrive(self) -> list[Notice]:
         flagged = {c for s in self._segments if not s.skip for c in s.overdriven}
         if not (channels := sorted(flagged.intersection(self._channels))):
             return []
         return [
-            f"The receiver flagged clipping on channel {', '.join(map(str, channels))}, which "
-            "can bias directions and add false ones. Lower the gain."
+            Notice(
+                "clipping",
+                f"The receiver flagged clipping on channel {', '.join(map(str, channels))}, which "
+                "can bias directions and add false ones. Lower the gain.",
+            )
         ]
 
 

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._util.notices import Notice
+
 Block = NDArray[np.complexfloating[Any, Any]]  # channels × samples, in any memory order
 
 
@@ -51,4 +53,4 @@ class Source:
     positions: NDArray[np.float64] | None = None  # of a simulated scene, in wavelengths
     sample_rate: float | None = None
     ragged_end: str | None = None  # why the file is refused unless a stop is given
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Notice] = ()

@@ -24,6 +24,7 @@ from bayesdoa._data.spectra import (
     transform_of,
 )
 from bayesdoa._util.errors import InputError, finite_number, positive_number
+from bayesdoa._util.notices import Notice
 
 Band = tuple[float, float]
 
@@ -41,7 +42,7 @@ class Selection:
     band: Band | None = None  # Hz, as the user counts it
     holds_dc: bool = True
     words: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     has_onsets: bool = False  # They can be told from echoes, as in sound.
     is_read: bool = False  # The samples are a file's, and were checked for clipping as stored.
 

@@ -15,17 +15,21 @@ from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
 _NEAR = 10.0  # degrees
 
 
-def reading_warnings(calibration: Calibration, recording: Recording) -> list[str]:
+def reading_warnings(calibration: Calibration, recording: Recording) -> list[Notice]:
     """Say if a recording is read with the other IQ convention than the calibration's were."""
     if calibration.flipped is None or calibration.flipped == recording._flip:
         return []
     return [
-        f"The calibration was made {'with' if calibration.flipped else 'without'} --flip, and this "
-        "recording is read the other way. From one receiver, read both alike."
+        Notice(
+            "flip-mismatch",
+            f"The calibration was made {'with' if calibration.flipped else 'without'} --flip, and "
+            "this recording is read the other way. From one receiver, read both alike.",
+        )
     ]
 
 
@@ -47,7 +51,7 @@ def checked_response(
 
 def calibrated(
     problem: Problem, calibration: Calibration, method: Method | None
-) -> tuple[Problem, list[str]]:
+) -> tuple[Problem, list[Notice]]:
     """Put a calibration into a problem's model, and say if the method cannot use all of it."""
     if problem.bins is not None:
         if calibration.coupling is not None or calibration.noise is not None:
@@ -61,8 +65,11 @@ def calibrated(
     if array is not problem.array and method is not None and method._needs_uniform_line:
         array = problem.array
         warnings.append(
-            f"{method.name} needs a uniform line, so it uses the calibration's gains and coupling, "
-            "but not what varies with direction. Method music uses all of it."
+            Notice(
+                "partial-calibration",
+                f"{method.name} needs a uniform line, so it uses the calibration's gains and "
+                "coupling, but not what varies with direction. Method music uses all of it.",
+            )
         )
     if doubt is not None:
         doubt = doubt._replace(elevation=np.deg2rad(shape_of(array).elevation))
@@ -123,7 +130,7 @@ def complete(calibration: Calibration, problem: Problem, fit: Fit) -> Fit:
     return replace(fit, spectrum=fit.spectrum._replace(values=density))
 
 
-def _outside_warnings(calibration: Calibration, problem: Problem, fit: Fit) -> list[str]:
+def _outside_warnings(calibration: Calibration, problem: Problem, fit: Fit) -> list[Notice]:
     """Name the sources that lie beyond the directions that the calibration was learnt from."""
     if (rows := calibration._surveyed) is None or not fit.directions.size:
         return []
@@ -138,7 +145,10 @@ def _outside_warnings(calibration: Calibration, problem: Problem, fit: Fit) -> l
         reach = max(1.5 * np.arccos(nearest.clip(-1, 1)).max(), np.deg2rad(_NEAR))
         outside = (own @ surveyed.T).max(axis=1) < np.cos(reach)
     return [
-        f"The source at {direction:.2f}° is outside the directions that the calibration was learnt "
-        "from, so the response there is extrapolated. Add recordings from that side."
+        Notice(
+            "outside-calibration",
+            f"The source at {direction:.2f}° is outside the directions that the calibration was "
+            "learnt from, so the response there is extrapolated. Add recordings from that side.",
+        )
         for direction in fit.directions[outside]
     ]

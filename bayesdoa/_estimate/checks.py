@@ -17,12 +17,13 @@ from bayesdoa._data.not_noise import delay_warning, tone_warning
 from bayesdoa._inference.problem import Problem
 from bayesdoa._results.beam import beam_power
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.notices import Notice
 
 _LONG = 4096  # samples, from which a capture is searched for signals beside those found
 _ALIAS = 0.999  # the share of a response that an alias has
 
 
-def result_warnings(problem: Problem, fit: Fit) -> list[str]:
+def result_warnings(problem: Problem, fit: Fit) -> list[Notice]:
     """Return them all. Over a wide band, what one frequency confuses another does not."""
     if problem.bins is not None:
         return _edge_warnings(problem, fit)
@@ -35,7 +36,7 @@ def result_warnings(problem: Problem, fit: Fit) -> list[str]:
     ]
 
 
-def _unit_warnings(problem: Problem) -> list[str]:
+def _unit_warnings(problem: Problem) -> list[Notice]:
     """Doubt a table of positions that makes the array very wide or very small."""
     if isinstance(problem.array, ULA | UCA | Measured):
         return []
@@ -43,15 +44,18 @@ def _unit_warnings(problem: Problem) -> list[str]:
     if (nearest := apart[apart > 0].min()) < 5 and apart.max() > 0.2:
         return []
     return [
-        f"The array is {apart.max():.3g} wavelengths across, and its nearest sensors are "
-        f"{nearest:.3g} apart, which is unusual. Check the unit of the positions: wavelengths, or "
-        "metres with a frequency."
+        Notice(
+            "unusual-size",
+            f"The array is {apart.max():.3g} wavelengths across, and its nearest sensors are "
+            f"{nearest:.3g} apart, which is unusual. Check the unit of the positions: wavelengths, "
+            "or metres with a frequency.",
+        )
     ]
 
 
-def _edge_warnings(problem: Problem, fit: Fit) -> list[str]:
+def _edge_warnings(problem: Problem, fit: Fit) -> list[Notice]:
     """Name the sources that lie at an end of what was searched."""
-    shape, warnings = shape_of(problem.array), list[str]()
+    shape, warnings = shape_of(problem.array), list[Notice]()
     margin = min(shape.beamwidth, 0.1)  # degrees: about a sixtieth of a beam
 
     def at_edge(angles: Floats, sds: Floats | None, ends: list[float]) -> list[float]:
@@ -76,8 +80,11 @@ def _edge_warnings(problem: Problem, fit: Fit) -> list[str]:
                 else "The table ends there."
             )
         warnings.append(
-            f"The source at {direction:.2f}° is at the edge of the sector, {low:.4g}° to "
-            f"{high:.4g}°, and may lie beyond it. {fix}"
+            Notice(
+                "at-edge",
+                f"The source at {direction:.2f}° is at the edge of the sector, {low:.4g}° to "
+                f"{high:.4g}°, and may lie beyond it. {fix}",
+            )
         )
     if problem.sky is not None and fit.elevations is not None:
         natural = (-90, 0, 90) if is_flat(problem.array.positions) else (-90, 90)
@@ -85,13 +92,16 @@ def _edge_warnings(problem: Problem, fit: Fit) -> list[str]:
             fit.elevations, fit.elevation_sd, [e for e in problem.sky if e not in natural]
         ):
             warnings.append(
-                f"The elevation of {up:.2f}° is at the edge of its range, and the source may lie "
-                "beyond it. Widen the range."
+                Notice(
+                    "at-edge",
+                    f"The elevation of {up:.2f}° is at the edge of its range, and the source may "
+                    "lie beyond it. Widen the range.",
+                )
             )
     return warnings
 
 
-def _alias_warnings(problem: Problem, fit: Fit) -> list[str]:
+def _alias_warnings(problem: Problem, fit: Fit) -> list[Notice]:
     """Name the directions that have the same response as a source, searched or not."""
     array, line, warnings = problem.array, shape_of(problem.array).line, []
     ends = limits(array, fit.sector)
@@ -109,15 +119,19 @@ def _alias_warnings(problem: Problem, fit: Fit) -> list[str]:
             aliases = lookalikes(array, angle, seen, problem.sky, _ALIAS)
         if len(aliases):
             warnings.append(
-                f"{cause} the source at {problem.in_words(angle)} cannot be told from its alias at "
-                f"{problem.in_words(aliases[:8])}{' and others' * (len(aliases) > 8)}."
+                Notice(
+                    "alias",
+                    f"{cause} the source at {problem.in_words(angle)} cannot be told from its "
+                    "alias at "
+                    f"{problem.in_words(aliases[:8])}{' and others' * (len(aliases) > 8)}.",
+                )
             )
     return warnings
 
 
-def _other_side_warnings(problem: Problem, fit: Fit) -> list[str]:
+def _other_side_warnings(problem: Problem, fit: Fit) -> list[Notice]:
     """Near half-wave spacing, the two ends of a line see almost the same wave."""
-    array, data, warnings = problem.array, problem.data, list[str]()
+    array, data, warnings = problem.array, problem.data, list[Notice]()
     line, beam = shape_of(array).line, shape_of(array).beamwidth
     if line is None or not line.pitch or problem.sky is not None:
         return []
@@ -139,19 +153,23 @@ def _other_side_warnings(problem: Problem, fit: Fit) -> list[str]:
             sd = max(sd, math.radians(fit.direction_sd[index]) * math.sqrt(1 - sine**2))
         if beyond < 4 * sd:
             warnings.append(
-                f"The source at {direction:.2f}° may be on the other side, near "
-                f"{front - math.copysign(90, sine):.0f}°: at this spacing the two ends of the line "
-                "see almost the same wave. Turn the array, or space the elements more closely."
+                Notice(
+                    "other-side",
+                    f"The source at {direction:.2f}° may be on the other side, near "
+                    f"{front - math.copysign(90, sine):.0f}°: at this spacing the two ends of the "
+                    "line see almost the same wave. Turn the array, or space the elements more "
+                    "closely.",
+                )
             )
     return warnings
 
 
-def _unexplained(problem: Problem, fit: Fit) -> list[str]:
+def _unexplained(problem: Problem, fit: Fit) -> list[Notice]:
     """Say what the data shows, if no source was found or the fit is in doubt."""
     data = problem.data
     empty = not fit.directions.size and problem.sources is None
     doubts = fit.explanations or any(
-        "poor" in text or "not support" in text for text in fit.warnings
+        each.kind in ("poor-fit", "unsupported-source") for each in fit.warnings
     )
     if data.head is not None and (empty or doubts) and (late := delay_warning(data.head)):
         return late
@@ -162,7 +180,11 @@ def _unexplained(problem: Problem, fit: Fit) -> list[str]:
     if fit.misfit is None and fit.method != "dfsmc" and data.eigen.faint_rank:
         ratio = 10 * math.log10(data.eigen.values[0] / data.eigen.mean_noise(1))
         return [
-            f"No source was counted, but an eigenvalue stands {ratio:.2g} dB above the rest, which "
-            "white noise would not do. Method refined can tell a faint source from uneven noise."
+            Notice(
+                "faint-signal",
+                f"No source was counted, but an eigenvalue stands {ratio:.2g} dB above the rest, "
+                "which white noise would not do. Method refined can tell a faint source from "
+                "uneven noise.",
+            )
         ]
     return [] if data.head is None else tone_warning(data.head, data.head[:, :0])

@@ -29,6 +29,7 @@ from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import MAX_SOURCES, InputError, whole_number
 from bayesdoa._util.files import PathLike
+from bayesdoa._util.notices import Notice, as_notices
 
 if TYPE_CHECKING:
     from bayesdoa._model.choice import Model, ModelLike
@@ -95,7 +96,7 @@ def pose(
     dc: DC = "auto",
     method: Method | None = None,
     elevation: Any = None,
-) -> tuple[Problem, list[str]]:
+) -> tuple[Problem, list[Notice]]:
     """Turn the arguments of `estimate` into a problem, and warnings about the data."""
     given, is_wide = chosen.array, isinstance(chosen.data, Transform)
     array = as_searched(given, elevation := check_elevation(given, elevation))
@@ -106,7 +107,7 @@ def pose(
         _check_bandwidth(method, is_wide)
         _check_serves(method, array, sources, estimated(elevation) is not None)
     seed = whole_number("The seed", seed, 0, 2**63 - 1)
-    resolved, warnings = None, list[str]()
+    resolved, warnings = None, list[Notice]()
     if model is not None:
         from bayesdoa._model.choice import resolve_model
         from bayesdoa._model.coupling import bare_prior_warnings, check_distances
@@ -116,7 +117,7 @@ def pose(
         check_distances(rivals(resolved.priors, "coupling"), array)
         if resolved.priors.elevation is not None and estimated(elevation) is None:
             raise InputError("The prior on elevation needs a range, such as elevation=(0, 90).")
-        warnings += bare_prior_warnings(resolved.priors.coupling, array)
+        warnings += as_notices(bare_prior_warnings(resolved.priors.coupling, array))
 
     calibration = resolve_calibration(calibration)
     y, warnings = (chosen := read(chosen)).data, chosen.warnings + warnings

@@ -29,6 +29,7 @@ from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.beam import Beam
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ class Posed(NamedTuple):
 
     chosen: Selection
     problem: Problem  # with its seam turned away from the sources
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,6 @@ class Request:
             _beam=None if problem.bins else Beam(problem.data.covariance, scale, problem.response),
         )
 
-    def _problem(self, chosen: Selection) -> tuple[Problem, list[str]]:
+    def _problem(self, chosen: Selection) -> tuple[Problem, list[Notice]]:
         known = self.sources, self.sector, self.model, self.calibration
         return pose(chosen, *known, self.seed, self.progress, self.dc, self.method, self.elevation)

@@ -19,6 +19,7 @@ from bayesdoa._arrays.sectors import estimated
 from bayesdoa._data.observations import Observations
 from bayesdoa._data.spectra import Bins, Weighting
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.notices import Notice
 
 if TYPE_CHECKING:
     from bayesdoa._model.choice import Model
@@ -130,9 +131,10 @@ class SourceMethod(Method):
     _outnumbers_sensors: ClassVar[bool] = True
 
 
-def unsupported_warning(problem: Problem, angle: Floats) -> str:
+def unsupported_warning(problem: Problem, angle: Floats) -> Notice:
     """Word the warning for a source that was asked for but not found."""
-    return (
+    return Notice(
+        "unsupported-source",
         f"The data does not support the source at {problem.in_words(angle[None])}. Ask for fewer "
-        "sources, or leave the number out."
+        "sources, or leave the number out.",
     )

@@ -24,6 +24,7 @@ from bayesdoa._io.stack import natural_order, order_warnings, stack
 from bayesdoa._io.timeline import Run, completed, is_retuned, steady_runs
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike
+from bayesdoa._util.notices import Notice
 
 _TABLE = {"sensor_axis", "frame_axis", "iq", "covariance"}
 # For each format: the module whose read_<format> opens it, and the layout options that it takes.
@@ -179,9 +180,12 @@ def _steady(source: Source, run: Run, options: Options, rate: float | None) -> R
     if run.settings.frequency and not used[0].frequency and options.frequency is None:
         until = next(segment.start for segment in used if segment.frequency)
         warnings.append(
-            f"{source.name} states no frequency before sample {until}, so it was taken to be the "
-            f"{run.settings.frequency:g} Hz that follows. If it was retuned there, pass --start "
-            f"{until}."
+            Notice(
+                "assumed-frequency",
+                f"{source.name} states no frequency before sample {until}, so it was taken to be "
+                f"the {run.settings.frequency:g} Hz that follows. If it was retuned there, pass "
+                f"--start {until}.",
+            )
         )
     return Recording(
         array if frequency or metres is None else metres,

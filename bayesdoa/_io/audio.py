@@ -13,6 +13,7 @@ from bayesdoa._io.options import Options
 from bayesdoa._io.stored import Table
 from bayesdoa._io.table import from_table
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
 
 def read_audio(path: Path, options: Options, one_channel: bool) -> Source:
@@ -48,7 +49,7 @@ def read_audio(path: Path, options: Options, one_channel: bool) -> Source:
     return replace(source, sample_rate=options.sample_rate, warnings=warnings)
 
 
-def _truncation_warnings(path: Path) -> list[str]:
+def _truncation_warnings(path: Path) -> list[Notice]:
     """libsndfile reads what is there of a WAV file, and does not say that it was cut short."""
     with path.open("rb") as file:
         head = file.read(8)
@@ -56,4 +57,9 @@ def _truncation_warnings(path: Path) -> list[str]:
     # A program that streams a file cannot know its length, and states a huge one.
     if head[:4] != b"RIFF" or not size + 1 < claimed < 2**31 - 2**16:
         return []
-    return [f"{path} is truncated: it has {size} of its {claimed} bytes. What is there was used."]
+    return [
+        Notice(
+            "truncated-file",
+            f"{path} is truncated: it has {size} of its {claimed} bytes. What is there was used.",
+        )
+    ]

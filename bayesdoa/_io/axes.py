@@ -6,6 +6,7 @@ from bayesdoa._data.source import Block
 from bayesdoa._io.options import Options, flag
 from bayesdoa._io.stored import Table
 from bayesdoa._util.errors import MAX_SENSORS, InputError
+from bayesdoa._util.notices import Notice
 
 
 def named_axis(name: str, table: Table, options: Options, option: str) -> int | None:
@@ -21,7 +22,7 @@ def named_axis(name: str, table: Table, options: Options, option: str) -> int | 
 
 def sensor_axis(
     name: str, table: Table, options: Options, frames: int | None
-) -> tuple[int, list[str]]:
+) -> tuple[int, list[Notice]]:
     """Return the axis of the sensors, and a warning if it is a guess that could be wrong."""
     shape, axes = table.shape, [axis for axis in table.long_axes if axis != frames]
     if (named := named_axis(name, table, options, "sensor_axis")) is not None:
@@ -49,7 +50,7 @@ def sensor_axis(
     )
 
 
-def _guess(name: str, table: Table, axes: list[int], options: Options) -> tuple[int, list[str]]:
+def _guess(name: str, table: Table, axes: list[int], options: Options) -> tuple[int, list[Notice]]:
     """Choose between two axes, and warn if the choice could be wrong."""
     shape = tuple(table.shape[axis] for axis in axes)
     short, long = sorted(shape)
@@ -81,8 +82,11 @@ def _guess(name: str, table: Table, axes: list[int], options: Options) -> tuple[
     if long >= 100 and (long > 512 or not _looks_transposed(table.whole().reshape(shape), axis)):
         return axis, []
     return axis, [
-        f"{name} has shape {table.shape}, which was read as {short} sensors and {long} snapshots. "
-        f"Confirm that with --sensors {short}, or correct it with --sensors {long}."
+        Notice(
+            "assumed-layout",
+            f"{name} has shape {table.shape}, which was read as {short} sensors and {long} "
+            f"snapshots. Confirm that with --sensors {short}, or correct it with --sensors {long}.",
+        )
     ]
 
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bayesdoa._data.source import Segment, Source
 from bayesdoa._io.timeline import filled
 from bayesdoa._util.errors import InputError, finite_number, whole_number
+from bayesdoa._util.notices import Notice
 
 GEOMETRY = "spatial:element_geometry"
 CALIBRATION = "a capture of a calibration signal"
@@ -64,16 +65,19 @@ def with_captures(
     return replace(source, segments=[s for s in segments if s.stop > s.start])
 
 
-def clock_warnings(name: str, sources: Sequence[Source]) -> list[str]:
+def clock_warnings(name: str, sources: Sequence[Source]) -> list[Notice]:
     """Warn of recordings whose clocks say that they start apart, where their indices do not."""
     firsts = [source.segments[0] for source in sources if source.segments]
     times = [segment.time for segment in firsts if segment.time is not None]
     if len({segment.tick for segment in firsts}) > 1 or len(set(times)) < 2:
         return []
     return [
-        f"By core:datetime, the recordings of {name} start up to {max(times) - min(times):.3g} s "
-        "apart, but they were taken to start together. If they do not, give each its "
-        "core:global_index."
+        Notice(
+            "assumed-start",
+            f"By core:datetime, the recordings of {name} start up to {max(times) - min(times):.3g} "
+            "s apart, but they were taken to start together. If they do not, give each its "
+            "core:global_index.",
+        )
     ]
 
 

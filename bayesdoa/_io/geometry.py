@@ -14,12 +14,13 @@ from bayesdoa._arrays.stored import same_array
 from bayesdoa._data.source import Segment, Source
 from bayesdoa._io.options import Options
 from bayesdoa._util.errors import MAX_SENSORS, InputError
+from bayesdoa._util.notices import Notice
 
 _AGREEMENT = 1e-3
 _STRAIGHTNESS = 0.01  # of the spacing: under 2° of phase at half a wavelength
 
 
-Resolved = tuple[tuple[int, ...], Array | None, list[str]]  # channels in order, array, warnings
+Resolved = tuple[tuple[int, ...], Array | None, list[Notice]]  # channels in order, array, warnings
 
 
 def resolve(source: Source, tuning: Segment, options: Options) -> Resolved:
@@ -115,7 +116,7 @@ def _line(
 ) -> Resolved:
     """Settle a uniform line, whose spacing may come from the file, the caller or both."""
     name, given = source.name, _spacing(frequency, options)
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     stated = None
     if tuning.positions is not None:
         channels, warnings = _along_the_line(name, tuning.positions, channels)
@@ -141,13 +142,20 @@ def _line(
                 stated = given
             elif given is None:
                 warnings.append(
-                    f"The spacing of {source.spacing:g} that comes with {name} was taken to be in "
-                    "wavelengths. Confirm that with --spacing, or correct it with --spacing-metres."
+                    Notice(
+                        "assumed-unit",
+                        f"The spacing of {source.spacing:g} that comes with {name} was taken to be "
+                        "in wavelengths. Confirm that with --spacing, or correct it with "
+                        "--spacing-metres.",
+                    )
                 )
     elif max(channels) - min(channels) >= len(channels):
         warnings.append(
-            "--channels skips some channels, and those that it lists were taken as evenly spaced "
-            "neighbours. If there is a hole in the line, the directions are wrong."
+            Notice(
+                "skipped-channels",
+                "--channels skips some channels, and those that it lists were taken as evenly "
+                "spaced neighbours. If there is a hole in the line, the directions are wrong.",
+            )
         )
 
     if stated is not None and given is not None and not _agree(stated, given):
@@ -218,7 +226,7 @@ def _wavelengths(metres: float, frequency: float | None, options: Options) -> fl
 
 def _along_the_line(
     name: str, positions: NDArray[np.float64], channels: tuple[int, ...]
-) -> tuple[tuple[int, ...], list[str]]:
+) -> tuple[tuple[int, ...], list[Notice]]:
     """Order the channels towards −Y, which makes the angle SigMF's clockwise azimuth."""
 
     def reach(points: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -233,14 +241,21 @@ def _along_the_line(
     warnings = []
     if across > _STRAIGHTNESS * along:
         warnings.append(
-            f"The line of {name} is not along Y, so the angles are from its own broadside, and "
-            "are not SigMF azimuths."
+            Notice(
+                "turned-line",
+                f"The line of {name} is not along Y, so the angles are from its own broadside, and "
+                "are not SigMF azimuths.",
+            )
         )
     order = tuple(sorted(channels, key=lambda channel: positions[channel] @ line))
     if order != channels:
         warnings.append(
-            f"The channels of {name} were put in the order {', '.join(map(str, order))}, by their "
-            "positions, so that angles grow clockwise as SigMF's azimuth does. --flip mirrors them."
+            Notice(
+                "channel-order",
+                f"The channels of {name} were put in the order {', '.join(map(str, order))}, by "
+                "their positions, so that angles grow clockwise as SigMF's azimuth does. --flip "
+                "mirrors them.",
+            )
         )
     return order, warnings
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bayesdoa._io.iq import REAL_SAMPLES
 from bayesdoa._io.options import Options
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
 Words = tuple[str, ...]
 
@@ -45,7 +46,7 @@ class Reading(NamedTuple):
     values: NDArray[Any]
     order: list[int]  # how the names' numbers rearranged them
     of_sensors: bool  # the names say that those things are the sensors
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def words(name: str) -> Words:
@@ -64,7 +65,7 @@ def read_named(
     name: str, names: Sequence[str], values: NDArray[Any], options: Options, line: str
 ) -> Reading | None:
     """Apply the names, if they say anything. ``line`` is "column", or "row" if transposed."""
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     split = [words(each) for each in names]
     if np.iscomplexobj(values):
         # A column of real numbers is a channel only if it is named as the complex ones are.
@@ -89,19 +90,29 @@ def read_named(
     else:
         return None
     if unused := [each or "unnamed" for n, each in enumerate(names) if n not in used]:
-        warnings.append(f"Left out of {name}, as no channel's {line}: {_listed(unused)}.")
+        warnings.append(
+            Notice(
+                "ignored-cells", f"Left out of {name}, as no channel's {line}: {_listed(unused)}."
+            )
+        )
     kept = [names[n] for n in firsts]
     numbers, of_sensors = _series(kept)
     order = sorted(range(len(kept)), key=numbers.__getitem__)
     if order != sorted(order):
         warnings.append(
-            f"The {line}s of {name} were put in the order of their names: "
-            f"{_listed([kept[n] for n in order])}. --channels counts from 0 in that order."
+            Notice(
+                "channel-order",
+                f"The {line}s of {name} were put in the order of their names: "
+                f"{_listed([kept[n] for n in order])}. --channels counts from 0 in that order.",
+            )
         )
     if of_sensors and len({*np.diff(sorted(numbers))}) > 1:
         warnings.append(
-            f"The names in {name} skip some numbers, and the channels were taken as evenly spaced "
-            "neighbours. If there is a hole in the line, the directions are wrong."
+            Notice(
+                "skipped-channels",
+                f"The names in {name} skip some numbers, and the channels were taken as evenly "
+                "spaced neighbours. If there is a hole in the line, the directions are wrong.",
+            )
         )
     return Reading(values[:, order], order, of_sensors, warnings)
 
@@ -164,7 +175,9 @@ def _magnitudes(name: str, values: NDArray[Any], names: list[Words]) -> NDArray[
         return np.where(in_db, 10 ** (values / 20), values)
 
 
-def _radians(name: str, values: NDArray[Any], names: list[Words]) -> tuple[NDArray[Any], list[str]]:
+def _radians(
+    name: str, values: NDArray[Any], names: list[Words]
+) -> tuple[NDArray[Any], list[Notice]]:
     degrees = np.array([bool(_DEGREES & {*each}) for each in names])
     if all((_DEGREES | _RADIANS) & {*each} for each in names):
         return np.where(degrees, np.deg2rad(values), values), []
@@ -173,7 +186,10 @@ def _radians(name: str, values: NDArray[Any], names: list[Words]) -> tuple[NDArr
     if reach > 360.5:
         raise InputError(f"The phases in {name} have no unit, and reach {reach:.4g}. {fix}.")
     unit = "degrees" if reach > 6.3 or degrees.any() else "radians"
-    warning = f"The phases in {name} reach {reach:.3g}, and were taken as {unit}. {fix} to be sure."
+    warning = Notice(
+        "assumed-unit",
+        f"The phases in {name} reach {reach:.3g}, and were taken as {unit}. {fix} to be sure.",
+    )
     return np.deg2rad(values) if unit == "degrees" else values, [warning]
 
 

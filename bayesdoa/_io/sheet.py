@@ -17,6 +17,7 @@ from bayesdoa._io.dialect import (
 )
 from bayesdoa._io.header import pattern
 from bayesdoa._util.errors import MAX_SENSORS, InputError
+from bayesdoa._util.notices import Notice
 
 _COMMENT = re.compile(r"(?:^|\s)(?:#(?![A-Z/]+[!?0A])|%|//|```)")  # but not a spreadsheet's #N/A
 _QUOTED = re.compile(r"""(?<![^,;\t|\n])"(?:[^"]|"")*+"(?![^,;\t|\n])""")
@@ -36,7 +37,7 @@ class Sheet(NamedTuple):
     values: NDArray[Any]  # complex only if the text spells them so
     names: tuple[list[str], list[str]]  # of the rows and of the columns, where it has them
     first_column: int  # where they start in the file, counted from 1
-    warnings: list[str]
+    warnings: list[Notice]
 
 
 def parse_sheet(name: str, text: str, decimal: str | None, keep_counters: bool = False) -> Sheet:
@@ -46,7 +47,12 @@ def parse_sheet(name: str, text: str, decimal: str | None, keep_counters: bool =
     rows = [_Row(number, dialect.split(line)) for number, line in lines.items()]
     warnings = []
     while len(rows) > 2 and _is_summary(rows[-1]) and not _is_summary(rows[len(rows) // 2]):
-        warnings.append(f"Line {rows.pop().line} of {name} was left out, as a summary of the rest.")
+        warnings.append(
+            Notice(
+                "ignored-cells",
+                f"Line {rows.pop().line} of {name} was left out, as a summary of the rest.",
+            )
+        )
     width = _width(rows, dialect)
     data = (n for n, row in enumerate(rows) if _is_data(row, width, dialect))
     if (first := next(data, None)) is None:
@@ -63,7 +69,10 @@ def parse_sheet(name: str, text: str, decimal: str | None, keep_counters: bool =
     if len(header) > width and "#" in pattern(header[width]) == pattern(header[width - 1]):
         if not remarked:
             warnings.append(
-                f"The column {header[width][:40]} of {name} is blank, and was left out."
+                Notice(
+                    "ignored-cells",
+                    f"The column {header[width][:40]} of {name} is blank, and was left out.",
+                )
             )
         width += remarked
     body = [_without_remarks(row, width, dialect) for row in rows[first:]]
@@ -75,7 +84,10 @@ def parse_sheet(name: str, text: str, decimal: str | None, keep_counters: bool =
     is_complex = any(is_imaginary(cell) for row in body for cell in row.cells[labels:])
     counters = 0 if keep_counters else _counter_columns(body, labels, values, is_complex)
     warnings += [
-        f"Column {labels + column + 1} of {name} was left out, as an index or a time."
+        Notice(
+            "ignored-cells",
+            f"Column {labels + column + 1} of {name} was left out, as an index or a time.",
+        )
         for column in range(counters)
     ]
     values, start = values[:, counters:], labels + counters

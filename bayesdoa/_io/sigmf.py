@@ -38,6 +38,7 @@ from bayesdoa._util.errors import (
     positive_number,
     whole_number,
 )
+from bayesdoa._util.notices import Notice
 
 _DATATYPE = re.compile(r"[cr](f32|f64|[iu](8|16|32))(_[lb]e)?")
 _CHECKSUM_BYTES = 2**26  # Hashing a larger dataset would take longer than estimating from it.
@@ -73,7 +74,11 @@ def read_sigmf(paths: Sequence[Path], options: Options) -> Source:
     warnings += [] if indexed else order_warnings(paths, options)
     start, stop, segments = options.start or 0, options.stop or source.length, source.segments
     if {s.skip for s in segments if s.start < stop and s.stop > start} == {CALIBRATION}:
-        warnings.append(f"These samples of {name} are marked as a calibration signal.")
+        warnings.append(
+            Notice(
+                "calibration-signal", f"These samples of {name} are marked as a calibration signal."
+            )
+        )
         segments = [s._replace(skip=None) if s.skip == CALIBRATION else s for s in segments]
     return replace(source, name=name, segments=segments, warnings=warnings)
 

@@ -12,6 +12,7 @@ import numpy as np
 from bayesdoa._data.source import Block, Segment, Source
 from bayesdoa._io.options import Options
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
 
 def stack(sources: Sequence[Source]) -> Source:
@@ -48,14 +49,22 @@ def stack(sources: Sequence[Source]) -> Source:
         )
     if not in_step:
         warnings.append(
-            f"The channels of {name} start apart or have gaps, by their sample indices or times. "
-            f"They were aligned by those, which leaves {length} of {longest} samples."
+            Notice(
+                "gap",
+                f"The channels of {name} start apart or have gaps, by their sample indices or "
+                f"times. They were aligned by those, which leaves {length} of {longest} samples.",
+            )
         )
     # File sinks that are stopped together end a buffer or so apart.
     elif length < 0.99 * longest:
         ragged_end = f"{lengths} It is truncated, or from another capture."
     elif length < longest:
-        warnings.append(f"{lengths} All were cut to the shortest, and taken to start together.")
+        warnings.append(
+            Notice(
+                "assumed-start",
+                f"{lengths} All were cut to the shortest, and taken to start together.",
+            )
+        )
 
     def read(start: int, stop: int) -> Block:
         n = bisect_right(segments, start, key=lambda segment: segment.stop)
@@ -137,13 +146,16 @@ def _merged(sources: Sequence[Source], parts: list[Segment]) -> Segment:
     )
 
 
-def order_warnings(paths: Sequence[Path], options: Options) -> list[str]:
+def order_warnings(paths: Sequence[Path], options: Options) -> list[Notice]:
     """Warn if a wildcard seems to have put the channels' files out of order."""
     if options.channels or not list(paths) == sorted(paths) != sorted(paths, key=natural_order):
         return []
     return [
-        "The files are in alphabetical order, as a wildcard gives them, so 10 comes before 2. "
-        "List them in their order along the line."
+        Notice(
+            "channel-order",
+            "The files are in alphabetical order, as a wildcard gives them, so 10 comes before 2. "
+            "List them in their order along the line.",
+        )
     ]
 
 

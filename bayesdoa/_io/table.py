@@ -11,6 +11,7 @@ from bayesdoa._io.iq import as_complex
 from bayesdoa._io.options import Options
 from bayesdoa._io.stored import Table
 from bayesdoa._util.errors import MAX_SENSORS, InputError
+from bayesdoa._util.notices import Notice
 
 _IN_MEMORY_VALUES = 2**21
 
@@ -25,7 +26,7 @@ def from_table(name: str, table: Table, options: Options, one_channel: bool) -> 
         table = Table.of(table.whole())
     table = as_complex(name, _at_least_2d(table), options)
     shape, frames = table.shape, named_axis(name, table, options, "frame_axis")
-    warnings: list[str] = []
+    warnings: list[Notice] = []
     if options.covariance is not None:
         axis = (table.long_axes or [0])[0]
         if len(table.long_axes) > 2 or shape[axis] ** 2 != table.size:

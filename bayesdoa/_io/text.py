@@ -14,6 +14,7 @@ from bayesdoa._io.sheet import parse_sheet
 from bayesdoa._io.stored import Table
 from bayesdoa._io.table import from_table
 from bayesdoa._io.variables import by_name, from_variables
+from bayesdoa._util.notices import Notice
 
 _PARSING_COST = 16  # bytes of memory for each byte of text
 
@@ -43,8 +44,11 @@ def read_text(path: Path, options: Options, one_channel: bool) -> Source:
             sensor_axes += [axis] * reading.of_sensors
     if not sheet.names[1] and values.dtype.kind == "c" and len(values) > values.shape[1]:
         warnings += [
-            f"Column {sheet.first_column + column} of {name} has no imaginary parts, and was taken "
-            "as a channel. If it is not one, leave it out with --channels."
+            Notice(
+                "assumed-layout",
+                f"Column {sheet.first_column + column} of {name} has no imaginary parts, and was "
+                "taken as a channel. If it is not one, leave it out with --channels.",
+            )
             for column in range(values.shape[1] if options.channels is None else 0)
             if values[:, column].any() and not values[:, column].imag.any()
         ]

@@ -14,6 +14,7 @@ from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.metres import tuned
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike
+from bayesdoa._util.notices import Notice, as_notices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,13 +57,14 @@ class Calibration:
     # Two rows: angles, and the standard deviation that this calibration adds there, in degrees.
     direction_error: NDArray[np.float64] | None = None
     flipped: bool | None = None  # whether the recordings were read with `flip`
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     _approximate: bool = False  # The coupling is a prior's mean, so fits allow for a little more.
     _remainder: Remainder | None = None
     _uncertainty: Uncertainty | None = None
     _surveyed: Surveyed | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", as_notices(self.warnings))
         n = self.array.sensors
         table = (2, np.size(self.direction_error) // 2)  # type: ignore[arg-type]
         shapes = {"gains": (n,), "coupling": (n, n), "noise": (n,), "direction_error": table}

@@ -20,10 +20,11 @@ from bayesdoa._arrays.stored import (
 from bayesdoa._results.calibration import Calibration, Surveyed
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike, atomic
+from bayesdoa._util.notices import warnings_from_json, warnings_to_json
 from bayesdoa._util.text import strict_json
 
 FORMAT = "bayesdoa-calibration"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def save_calibration(calibration: Calibration, path: PathLike) -> None:
@@ -46,7 +47,7 @@ def save_calibration(calibration: Calibration, path: PathLike) -> None:
         "direction_error_deg": calibration.direction_error,
         "angle_deg": calibration.angle,
         "flipped": calibration.flipped,
-        "warnings": calibration.warnings,
+        **warnings_to_json(calibration.warnings),
         "expected_error_deg": calibration.expected_error,
         "uncalibrated_error_deg": calibration.uncalibrated_error,
     } | {name: table and table._asdict() for name, table in tables.items()}
@@ -58,12 +59,12 @@ def save_calibration(calibration: Calibration, path: PathLike) -> None:
 
 
 def load_calibration(path: PathLike) -> Calibration:
-    """Read a file of version 1 or 2."""
+    """Read a file of version 1, 2 or 3."""
     try:
         content = json.loads(Path(path).read_bytes())
         if content["format"] != FORMAT:
             raise ValueError(f"its format is {content['format']!r}")
-        if content["format_version"] not in (1, FORMAT_VERSION):
+        if content["format_version"] not in (1, 2, FORMAT_VERSION):
             raise InputError(
                 f"{path} has format version {content['format_version']}, and this release reads "
                 f"up to version {FORMAT_VERSION}. Upgrade bayesdoa."
@@ -77,7 +78,7 @@ def load_calibration(path: PathLike) -> Calibration:
             angle=None if content["angle_deg"] is None else float(content["angle_deg"]),
             direction_error=content["direction_error_deg"],
             flipped=content["flipped"],
-            warnings=list(content["warnings"]),
+            warnings=warnings_from_json(content),
             **({} if content["format_version"] == 1 else _since_version_2(content, array.sensors)),
         )
     except InputError:

@@ -19,6 +19,7 @@ from bayesdoa._results.beam import Beam
 from bayesdoa._results.tables import fit_dataframe, fit_report
 from bayesdoa._util.errors import InputError, finite_number
 from bayesdoa._util.files import PathLike
+from bayesdoa._util.notices import Notice, as_notices, warnings_to_json
 from bayesdoa._util.text import strict_json
 
 if TYPE_CHECKING:
@@ -81,7 +82,7 @@ class Fit:
     coupling_weights: dict[str, float] | None = None
     misfit: float | None = None  # τ: 1 when the model explains the data down to the noise
     converged: bool = True
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     diagnostics: dict[str, Any] = field(default_factory=dict)
     history: History | None = None
     # What was assumed beyond the plain model, in words, by topic: "noise", "dc" and so on.
@@ -100,6 +101,9 @@ class Fit:
     # What a Bayesian method leaves for `to_arviz`, or a call that puts that together.
     _inferred: Any = None
     _beam: Beam | None = None  # the data's covariance, for plots
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", as_notices(self.warnings))
 
     def interval(self, probability: float = 0.95) -> Floats | None:
         """Return each source's central credible interval as (sources, 2), in degrees.
@@ -255,7 +259,7 @@ class Fit:
                 "explanations": self.explanations,
                 "diagnostics": self.diagnostics,
                 "converged": self.converged,
-                "warnings": self.warnings,
+                **warnings_to_json(self.warnings),
             }
         )
 

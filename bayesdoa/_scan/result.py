@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesdoa._data.moments import Floats
 from bayesdoa._results.fit import JSON_VERSION, Fit
+from bayesdoa._util.notices import Notice, warnings_to_json
 from bayesdoa._util.text import printable
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ class Signals(Sequence[Signal]):
     """The signals of a capture, in order of frequency, and ``warnings`` about the whole scan."""
 
     _signals: list[Signal]
-    warnings: list[str]
+    warnings: list[Notice]
     _spectrogram: tuple[Floats, Floats, Floats]  # edges in Hz, edges in seconds, and power
 
     def __len__(self) -> int:
@@ -87,8 +88,13 @@ class Signals(Sequence[Signal]):
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``bayesdoa scan --json`` prints."""
-        rows = [each._row() | {"source": each.source, "fit": each.fit.to_dict()} for each in self]
-        return {"format_version": JSON_VERSION, "signals": rows, "warnings": self.warnings}
+        rows = [
+            each._row()
+            | warnings_to_json(each.fit.warnings)
+            | {"source": each.source, "fit": each.fit.to_dict()}
+            for each in self
+        ]
+        return {"format_version": JSON_VERSION, "signals": rows, **warnings_to_json(self.warnings)}
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the spectrogram, with each signal boxed and its bearing beside it."""
@@ -132,6 +138,6 @@ class Signals(Sequence[Signal]):
             )
         return "\n".join(lines)
 
-    def _warnings(self) -> list[str]:
-        own = [f"signal {n}: {text}" for n, each in enumerate(self) for text in each.fit.warnings]
+    def _warnings(self) -> list[Notice]:
+        own = [w.about(f"signal {n}") for n, each in enumerate(self) for w in each.fit.warnings]
         return [*self.warnings, *own]

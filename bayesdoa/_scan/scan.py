@@ -17,6 +17,7 @@ from bayesdoa._estimate.request import Request
 from bayesdoa._scan.cells import LOBE, Patch, cells_of, patches
 from bayesdoa._scan.result import Signal, Signals
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -91,11 +92,19 @@ def scan(
                 break
         if not fit.directions.size and not beside:
             warnings.append(
-                f"The channels are coherent from {low:.6g} to {high:.6g} Hz, but no direction "
-                "fits there. It may be shared noise, or the geometry may be wrong."
+                Notice(
+                    "no-direction",
+                    f"The channels are coherent from {low:.6g} to {high:.6g} Hz, but no direction "
+                    "fits there. It may be shared noise, or the geometry may be wrong.",
+                )
             )
     if len(seen) == _MOST_PATCHES:
-        warnings.append("The capture is too crowded for all to be listed. Scan a shorter stretch.")
+        warnings.append(
+            Notice(
+                "too-crowded",
+                "The capture is too crowded for all to be listed. Scan a shorter stretch.",
+            )
+        )
     signals = sorted((signal for _, signal in found), key=lambda each: (each.band, each.start))
     power = np.einsum("ftnn->ft", cells.covariances).real
     warnings = list(dict.fromkeys(warnings + _image_warnings(signals, step)))
@@ -122,9 +131,13 @@ def _same_bearing(one: Signal, other: Signal) -> bool:
     return bool(is_near or (apart < spread and one.fit.elevations is None))
 
 
-def _image_warnings(signals: list[Signal], step: float) -> list[str]:
+def _image_warnings(signals: list[Signal], step: float) -> list[Notice]:
     return [
-        f"Signal {n} mirrors the far stronger signal {m}, so it may be the receiver's I/Q image."
+        Notice(
+            "iq-image",
+            f"Signal {n} mirrors the far stronger signal {m}, so it may be the receiver's I/Q "
+            "image.",
+        )
         for n, weak in enumerate(signals)
         for m, strong in enumerate(signals)
         if strong.snr_db > weak.snr_db + 15

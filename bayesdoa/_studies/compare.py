@@ -30,6 +30,7 @@ from bayesdoa._results.tables import Report
 from bayesdoa._studies.compare_table import brief, side_by_side, summarise
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.text import strict_json
 
 if TYPE_CHECKING:
@@ -115,13 +116,13 @@ class Comparison:
     def _summary(self) -> DataFrame:
         return summarise(self.fits)
 
-    def _warnings(self) -> list[str]:
+    def _warnings(self) -> list[Notice]:
         """Return each warning once, with the methods that gave it."""
-        givers: dict[str, list[str]] = {}
+        givers: dict[Notice, list[str]] = {}
         for name, fit in self.fits.items():
-            for text in fit.warnings:
-                givers.setdefault(text, []).append(name)
-        return [f"{', '.join(names)}: {text}" for text, names in givers.items()]
+            for warning in fit.warnings:
+                givers.setdefault(warning, []).append(name)
+        return [warning.about(", ".join(names)) for warning, names in givers.items()]
 
     def _table(self) -> str:
         return self._report().text()

@@ -23,6 +23,7 @@ from bayesdoa._estimate.request import Request
 from bayesdoa._results.fit import Fit
 from bayesdoa._track.identity import Tracker
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
 if TYPE_CHECKING:
     from bayesdoa._inference.problem import Method
@@ -40,7 +41,7 @@ class TrackedFrame:
     time: float | None  # seconds, where the sample rate is known
     fit: Fit | None
     error: str | None
-    warnings: list[str]  # the fit's, and on the first frame those about the whole recording
+    warnings: list[Notice]  # the fit's, and on the first frame those about the whole recording
     tracks: tuple[int, ...] = ()  # for each of the fit's sources, a number that follows it
 
 

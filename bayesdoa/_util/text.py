@@ -12,6 +12,11 @@ def aligned(columns: dict[str, list[str]]) -> list[str]:
     return [" ".join(row) for row in zip(*padded, strict=True)]
 
 
+def percent(share: float) -> str:
+    """Write a share as a percentage: whole from 10% up, and to two digits below that."""
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
 def printable(text: str) -> str:
     """Spell out what a terminal would obey or hide, such as ESC or a line break, as ``\\x1b``."""
     return "".join(

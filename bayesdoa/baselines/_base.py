@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.notices import Notice
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -30,13 +31,20 @@ class Baseline(Method):
         if sources is None:
             sources = eigen.rank
             warnings.append(
-                f"{self.name} took the number of sources, {sources}, from the eigenvalues, which "
-                "count coherent sources as one. Give the number if you know it."
+                Notice(
+                    "count-from-eigenvalues",
+                    f"{self.name} took the number of sources, {sources}, from the eigenvalues, "
+                    "which count coherent sources as one. Give the number if you know it.",
+                )
             )
         elif self._needs_full_rank and eigen.rank < sources:
             warnings.append(
-                f"{self.name} needs an eigenvalue above the noise for each source, and the data "
-                f"has {eigen.rank} for {sources}. Use refined or smoothed-music, or ask for fewer."
+                Notice(
+                    "few-eigenvalues",
+                    f"{self.name} needs an eigenvalue above the noise for each source, and the "
+                    f"data has {eigen.rank} for {sources}. Use refined or smoothed-music, or ask "
+                    "for fewer.",
+                )
             )
         fields = self._locate(problem, eigen, sources)
         directions = fields.pop("directions")
@@ -44,7 +52,10 @@ class Baseline(Method):
         if len(directions) < sources:
             fields["converged"] = False
             warnings.append(
-                f"{self.name} resolves only {len(directions)} of the {sources} sources in the "
-                "sector. Use refined, or ask for fewer."
+                Notice(
+                    "few-peaks",
+                    f"{self.name} resolves only {len(directions)} of the {sources} sources in the "
+                    "sector. Use refined, or ask for fewer.",
+                )
             )
         return problem.result(self.name, directions, warnings=warnings, **fields)

@@ -12,6 +12,7 @@ from bayesdoa._data.eigen import Eigen
 from bayesdoa._inference.problem import Problem
 from bayesdoa._results.fit import History, Spectrum
 from bayesdoa._util.errors import positive_number, whole_number
+from bayesdoa._util.notices import Notice
 from bayesdoa.baselines._base import Baseline, Floats
 
 
@@ -49,7 +50,10 @@ class _Sparse(Baseline):
             path = np.array([read(*values)[0] for values in run.cells[: run.iteration]])
             history = History(run.objectives[: run.iteration], path)
         converged = bool(run.change < self.tolerance)
-        stopped = f"{self.name} stopped after {self.iterations} iterations. Allow it more."
+        stopped = Notice(
+            "not-converged",
+            f"{self.name} stopped after {self.iterations} iterations. Allow it more.",
+        )
         return {
             "directions": directions,
             "powers": powers,

@@ -20,6 +20,8 @@ from bayesdoa._model.choice import Model
 from bayesdoa._model.coupling import has_lags
 from bayesdoa._model.priors import Priors, one_part
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.notices import Notice
+from bayesdoa._util.text import percent
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -68,7 +70,7 @@ def is_beyond_doubt(problem: Problem, directions: Floats, coupling: Complexes) -
 
 def grid_warnings(
     problem: Problem, directions: Floats, powers: Floats, noise: float, coupling: Complexes
-) -> list[str]:
+) -> list[Notice]:
     """Name the sources that the data does not support, and say if the fit is poor."""
     sensors, snapshots = problem.array.sensors, problem.data.snapshots
     rank = problem.data.eigen.rank
@@ -83,9 +85,12 @@ def grid_warnings(
         left = unexplained(problem, directions, coupling)
         if left.misfit > POOR_MISFIT and left.share > _NEGLIGIBLE:
             warnings.append(
-                f"The fit is poor: dfsmc's sources miss {100 * left.share:.2g}% of the signal, "
-                "more than noise explains. EM may have stopped at a local maximum, or the coupling "
-                "may not be Toeplitz. Compare with method refined."
+                Notice(
+                    "poor-fit",
+                    f"The fit is poor: dfsmc's sources miss {percent(left.share)} of the signal, "
+                    "more than noise explains. EM may have stopped at a local maximum, or the "
+                    "coupling may not be Toeplitz. Compare with method refined.",
+                )
             )
     return warnings
 
@@ -121,10 +126,11 @@ def cross_checked(problem: Problem, fit: Fit) -> Fit:
     )
     if gaps[k := gaps.argmax()] <= (_FAR_APART if alike else _APART):
         return fit
-    warning = (
+    warning = Notice(
+        "models-disagree",
         f"The source model disagrees: it finds {found} ± "
         f"{other.direction_sd[k]:.2g}° where this fit has {own}, and favours "
         f'coupling "{other.coupling_kind}". The grid model\'s coupling or priors may not suit this '
-        "data, which biases its directions. Compare with method refined."
+        "data, which biases its directions. Compare with method refined.",
     )
     return replace(fit, warnings=[*fit.warnings, warning])

@@ -24,6 +24,7 @@ from bayesdoa._model.grid_model import DEFAULT_COUPLING
 from bayesdoa._model.priors import one_part, rivals
 from bayesdoa._results.fit import Fit, History, Spectrum
 from bayesdoa._util.errors import InputError, finite_number, whole_number
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
 
 _MAX_HISTORY = 2**26  # cells × iterations
@@ -90,7 +91,7 @@ class DFSMC(Method):
         cells, step, _ = grid = grid_cells(problem.array, problem.sector, model.step)
         if self.history and self.iterations * len(cells) > _MAX_HISTORY:
             raise InputError("The history would not fit in memory. Ask for fewer iterations.")
-        sources, warnings = problem.sources, list[str]()
+        sources, warnings = problem.sources, list[Notice]()
         if sources is None:
             sources, warnings = count_sources(problem)
         if sources > len(cells):
@@ -135,8 +136,11 @@ class DFSMC(Method):
         converged = bool(run.gain < (self.tolerance or DFSMC.tolerance))
         if not converged:
             warnings.append(
-                f"dfsmc stopped after {run.iterations} iterations, with the log density still "
-                "rising. To converge, raise DFSMC(iterations=...), or use method refined."
+                Notice(
+                    "not-converged",
+                    f"dfsmc stopped after {run.iterations} iterations, with the log density still "
+                    "rising. To converge, raise DFSMC(iterations=...), or use method refined.",
+                )
             )
         # Empty cells soak up part of the noise, so 1/α alone would understate it.
         in_sources = np.abs(cells - directions[:, None]).min(axis=0, initial=np.inf) < 2 * step

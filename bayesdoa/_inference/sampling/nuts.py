@@ -18,6 +18,7 @@ from bayesdoa._inference.sampling.modes import Mode, first_fit
 from bayesdoa._inference.sampling.summary import summarise
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError, finite_number, whole_number
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
 
 _MOST_RHAT = 1.01
@@ -117,7 +118,7 @@ def _mixing_of(sources: Sources) -> tuple[Any, Any, Any]:
     return np.maximum(rhat, up[0]), np.minimum(bulk, up[1]), np.minimum(tail, up[2])
 
 
-def _faults(diagnostics: dict[str, Any]) -> list[str]:
+def _faults(diagnostics: dict[str, Any]) -> list[Notice]:
     """Return the reasons not to trust the draws. A diagnostic that is NaN is one."""
     faults = []
     rhat = np.max([1.0, *diagnostics["r_hat"]])
@@ -125,22 +126,35 @@ def _faults(diagnostics: dict[str, Any]) -> list[str]:
     total = diagnostics["chains"] * diagnostics["draws"]
     if not rhat < _MOST_RHAT:
         faults.append(
-            f"The chains disagree on a direction: R̂ is {rhat:.3f}, and should be below "
-            f"{_MOST_RHAT}. Raise NUTS(warmup=..., draws=...), and check the number of sources."
+            Notice(
+                "not-converged",
+                f"The chains disagree on a direction: R̂ is {rhat:.3f}, and should be below "
+                f"{_MOST_RHAT}. Raise NUTS(warmup=..., draws=...), and check the number of "
+                "sources.",
+            )
         )
     elif not diagnostics["r_hat_log_density"] < 1.05:
         faults.append(
-            f"The chains disagree on the log density: R̂ is {diagnostics['r_hat_log_density']:.3f}. "
-            "Raise NUTS(warmup=..., draws=...)."
+            Notice(
+                "not-converged",
+                "The chains disagree on the log density: R̂ is "
+                f"{diagnostics['r_hat_log_density']:.3f}. Raise NUTS(warmup=..., draws=...).",
+            )
         )
     if not ess > _LEAST_ESS:
         faults.append(
-            f"A direction has an effective sample size of {ess:.0f}, and should have more than "
-            f"{_LEAST_ESS}. Raise NUTS(draws=...)."
+            Notice(
+                "not-converged",
+                f"A direction has an effective sample size of {ess:.0f}, and should have more than "
+                f"{_LEAST_ESS}. Raise NUTS(draws=...).",
+            )
         )
     if diagnostics["divergences"] >= _MOST_DIVERGENT * total:
         faults.append(
-            f"{diagnostics['divergences']} of {total} draws diverged, so part of the posterior "
-            "may be missed. Raise NUTS(target_accept=...), or narrow the priors."
+            Notice(
+                "divergences",
+                f"{diagnostics['divergences']} of {total} draws diverged, so part of the posterior "
+                "may be missed. Raise NUTS(target_accept=...), or narrow the priors.",
+            )
         )
     return faults

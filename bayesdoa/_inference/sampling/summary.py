@@ -43,7 +43,7 @@ def summarise(
         history=None,
         diagnostics={k: v for k, v in first.diagnostics.items() if k.endswith("_weights")},
         # Whether the first fit converged does not matter once it has served as a start.
-        warnings=[text for text in first.warnings if "converge" not in text],
+        warnings=[each for each in first.warnings if each.kind != "not-converged"],
         _direction_draws=directions,
         _inferred=posterior,
     )

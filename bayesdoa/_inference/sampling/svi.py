@@ -22,6 +22,7 @@ from bayesdoa._inference.sampling.summary import summarise
 from bayesdoa._model.sites import fixed_value
 from bayesdoa._results.fit import Fit, History
 from bayesdoa._util.errors import InputError, positive_number, whole_number
+from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
 
 Floats = NDArray[np.float64]
@@ -90,21 +91,29 @@ class SVI(SourceMethod):
         k, faults = pareto_k(log_weights[0]), []
         if not level:
             faults.append(
-                f"svi stopped after {len(elbo)} steps, before the ELBO had levelled off. Raise "
-                "SVI(steps=...)."
+                Notice(
+                    "not-converged",
+                    f"svi stopped after {len(elbo)} steps, before the ELBO had levelled off. Raise "
+                    "SVI(steps=...).",
+                )
             )
         # k̂ is blind to scale, so it can be high where the weights are all but equal.
         if not (k <= _MOST_K or _effective_share(log_weights[0]) > _NEARLY_ALL):
             faults.append(
-                f"The guide is a poor match for the posterior: Pareto k̂ is {k:.2f}, and should be "
-                f"at most {_MOST_K}. Its intervals may be too narrow. Check them with method nuts."
-                + _ON_THE_GRID
-                * (target.model.form == "grid")
+                Notice(
+                    "poor-guide",
+                    f"The guide is a poor match for the posterior: Pareto k̂ is {k:.2f}, and "
+                    f"should be at most {_MOST_K}. Its intervals may be too narrow. Check them "
+                    "with method nuts." + _ON_THE_GRID * (target.model.form == "grid"),
+                )
             )
         if len(modes) > 1 and isinstance(guide, UserGuide):
             faults.append(
-                f"The posterior has {len(modes)} modes, which differ in the cells that hold the "
-                "sources, and the guide covers one. Use the default guide, or method nuts."
+                Notice(
+                    "poor-guide",
+                    f"The posterior has {len(modes)} modes, which differ in the cells that hold "
+                    "the sources, and the guide covers one. Use the default guide, or method nuts.",
+                )
             )
         return replace(
             fit,

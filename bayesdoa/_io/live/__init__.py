@@ -18,6 +18,7 @@ from bayesdoa._io.live.pipe import Pipe, kraken_frames
 from bayesdoa._io.options import Options
 from bayesdoa._io.raw import check_bytes, decoder
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
 Report = Callable[[str], None]
 
@@ -112,8 +113,13 @@ def _source(name: str, samples: Block, segment: Segment, rate: float | None) -> 
     return Source(name, channels, length, read, [segment], framed=True, sample_rate=rate or None)
 
 
-def _losses(dropped: int, report: Report) -> tuple[str, ...]:
+def _losses(dropped: int, report: Report) -> tuple[Notice, ...]:
     if not dropped:
         return ()
-    report(text := f"{dropped} frame(s) were dropped here, because they were not read in time.")
+    report(
+        text := Notice(
+            "dropped-frames",
+            f"{dropped} frame(s) were dropped here, because they were not read in time.",
+        )
+    )
     return (text,)
