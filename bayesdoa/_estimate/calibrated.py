@@ -14,6 +14,7 @@ from bayesdoa._data.recording import Recording
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
+from bayesdoa._results.mixture import density_spectrum
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.notices import Notice
 
@@ -120,12 +121,16 @@ def complete(calibration: Calibration, problem: Problem, fit: Fit) -> Fit:
     angles, errors = calibration.direction_error
     added = np.interp(nearest_turn(fit.directions, angles.mean()), angles, errors)
     sd = np.hypot(fit.direction_sd, added)
-    draws = fit._direction_draws
+    draws, mixture = fit._direction_draws, fit._mixture
     if draws is not None:
         draws = fit.directions + (draws - fit.directions) * sd / fit.direction_sd
-    fit = replace(fit, direction_sd=sd, _direction_draws=draws)
+    if mixture is not None:
+        mixture = mixture._replace(scales=np.hypot(mixture.scales, added))
+    fit = replace(fit, direction_sd=sd, _direction_draws=draws, _mixture=mixture)
     if fit.spectrum is None or fit.spectrum.quantity != "density":
         return fit
+    if draws is None and (marginals := fit._direction_marginals) is not None:
+        return replace(fit, spectrum=density_spectrum(fit.sector, fit.directions, marginals))
     density = np.asarray(fit.density(fit.spectrum.angles))
     return replace(fit, spectrum=fit.spectrum._replace(values=density))
 

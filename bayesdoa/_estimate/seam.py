@@ -24,11 +24,21 @@ from bayesdoa._arrays.angles import (
 from bayesdoa._arrays.base import paired
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._results.alternatives import Alternative
 from bayesdoa._results.fit import Fit
 
 # A grid, or a user's function, compiles anew for each turn. So few are used, the coarsest first.
 _SHIFTS = np.array(sorted(range(-165, 181, 15), key=lambda each: -np.gcd(each, 360)), float)
 _CLEAR, _TOO_NEAR = 30.0, 8.0  # degrees from the seam
+_MOST_REACH = 20.0  # degrees. A faint source may be spread all round, and no turn avoids that.
+_BY_SOURCE = (
+    "direction_sd",
+    "powers",
+    "probabilities",
+    "elevations",
+    "elevation_sd",
+    "_elevation_draws",
+)
 
 
 def turned(problem: Problem) -> Problem:
@@ -49,7 +59,7 @@ def counted_as_asked(method: Method, problem: Problem, fit: Fit) -> Fit:
     if (asked := problem.turn) is None:
         return fit
     if problem.model is None or problem.model.priors.direction is None:
-        reach = np.zeros(()) if fit.direction_sd is None else 4 * fit.direction_sd
+        reach = np.minimum(0 if fit.direction_sd is None else 4 * fit.direction_sd, _MOST_REACH)
         is_near = np.abs(nearest_turn(fit.directions - problem.sector[0], 0)) < _TOO_NEAR + reach
         if (
             is_near.any()
@@ -77,7 +87,19 @@ def _turn_avoiding(asked: Sector, directions: Floats, reach: Any) -> Sector:
 def _in_turn(fit: Fit, asked: Sector) -> Fit:
     """Count a result's azimuths in another turn, and put its sources in order again."""
     shifts = in_turn(fit.directions, asked) - fit.directions
-    return _relabelled(replace(fit, sector=asked), shifts, np.argsort(fit.directions + shifts))
+    alternatives = [_alternative_in_turn(each, asked) for each in fit.alternatives]
+    fit = replace(fit, sector=asked, alternatives=alternatives)
+    return _relabelled(fit, shifts, np.argsort(fit.directions + shifts))
+
+
+def _alternative_in_turn(alternative: Alternative, asked: Sector) -> Alternative:
+    directions, elevations = in_turn(alternative.directions, asked), alternative.elevations
+    order = np.argsort(directions)
+    return replace(
+        alternative,
+        directions=directions[order],
+        elevations=None if elevations is None else elevations[order],
+    )
 
 
 def counted_like(fit: Fit, other: Fit) -> Fit:
@@ -102,14 +124,15 @@ def _relabelled(fit: Fit, shifts: Floats, order: Any) -> Fit:
         spectrum = spectrum._replace(angles=angles, values=spectrum.values[index])
     if history is not None:
         history = history._replace(directions=ordered(history.directions, shifts))
-    names = ("direction_sd", "powers", "elevations", "elevation_sd", "_elevation_draws")
     by_source = {k: ordered(v).tolist() for k, v in fit.diagnostics.items() if isinstance(v, list)}
     return replace(
         fit,
         directions=ordered(fit.directions, shifts),
         _direction_draws=ordered(fit._direction_draws, shifts),
+        _mixture=fit._mixture and fit._mixture.of_sources(order),
+        _elevation_mixture=fit._elevation_mixture and fit._elevation_mixture.of_sources(order),
         spectrum=spectrum,
         history=history,
         diagnostics=fit.diagnostics | by_source,
-        **{name: ordered(getattr(fit, name)) for name in names},
+        **{name: ordered(getattr(fit, name)) for name in _BY_SOURCE},
     )

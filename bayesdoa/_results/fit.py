@@ -15,7 +15,10 @@ from bayesdoa._arrays.angles import Sector, is_whole_turn, nearest_turn
 from bayesdoa._arrays.base import Array, convention
 from bayesdoa._arrays.sectors import as_searched, limits
 from bayesdoa._arrays.stored import geometry_keys
+from bayesdoa._results.alternatives import Alternative, to_json
 from bayesdoa._results.beam import Beam
+from bayesdoa._results.mixture import Mixture
+from bayesdoa._results.spectrum import Spectrum
 from bayesdoa._results.tables import fit_dataframe, fit_report
 from bayesdoa._util.errors import InputError, finite_number
 from bayesdoa._util.files import PathLike
@@ -32,14 +35,6 @@ if TYPE_CHECKING:
 JSON_VERSION = 1
 
 Floats = NDArray[np.float64]
-
-
-class Spectrum(NamedTuple):
-    """A curve over angle. ``quantity`` is "power", "pseudo-spectrum" or "density" (per degree)."""
-
-    angles: Floats
-    values: Floats
-    quantity: str
 
 
 class History(NamedTuple):
@@ -93,8 +88,14 @@ class Fit:
     # The elevations that were searched. The ends are equal if it was given, and None means 0.
     elevation_range: Sector | None = None
     band: tuple[float, float] | None = None  # Hz, if the data has frequencies
+    count_probabilities: Floats | None = None  # indexed by the count; None if that was given
+    probabilities: Floats | None = None  # for each source, the chance that one is there
+    alternatives: list[Alternative] = field(default_factory=list)  # likeliest first
+    log_evidence: float | None = None  # of the unit-power data, under the whole model
 
-    # Directions follow Student's t with `direction_sd` as its scale, unless there are draws.
+    # The angles follow the draws, or else the mixture, or else Student's t with the sd as scale.
+    _mixture: Mixture | None = None
+    _elevation_mixture: Mixture | None = None
     _degrees_of_freedom: float = 1e6
     _direction_draws: Floats | None = None  # draws × sources, in the order of `directions`
     _elevation_draws: Floats | None = None
@@ -108,44 +109,47 @@ class Fit:
     def interval(self, probability: float = 0.95) -> Floats | None:
         """Return each source's central credible interval as (sources, 2), in degrees.
 
-        On an array that sees all round, it may run past the sector's ends, as from 178° to 181°.
+        It covers every mode of the reported count, and is stretched if need be to hold the
+        estimate. On an array that sees all round, it may run past the sector's ends, as from 178°
+        to 181°.
         """
-        ends = self._interval(
-            self.directions, self.direction_sd, self._direction_draws, probability
-        )
-        if ends is None or self._direction_draws is not None:
-            return ends
-        reach = np.minimum(ends[:, 1] - self.directions, 180)
-        if self.elevations is not None:  # A disc on the sphere that holds a pole has every azimuth.
-            sine = np.deg2rad(reach)
-            reach = np.where(sine < 1, np.rad2deg(np.arcsin(sine.clip(max=1))), 180)
-        ends = self.directions[:, None] + reach[:, None] * [-1, 1]
-        return np.clip(ends, *limits(self.array, self.sector))
+        tails, mixture = _tails(probability), self._direction_marginals
+        if self._direction_draws is not None:
+            return np.quantile(self._direction_draws, tails, axis=0).T
+        if mixture is None:
+            return None
+        if self.elevations is not None:
+            mixture = _as_discs(mixture, tails[1])
+        reach = np.clip(mixture.quantiles(tails).T, [-180, 0], [0, 180])
+        return np.clip(self.directions[:, None] + reach, *limits(self.array, self.sector))
 
     def elevation_interval(self, probability: float = 0.95) -> Floats | None:
         """Return the same for each source's elevation, if that was estimated."""
-        ends = self._interval(
-            self.elevations, self.elevation_sd, self._elevation_draws, probability
-        )
-        if ends is None or self.elevations is None or self.elevation_range is None:
+        tails, mixture = _tails(probability), self._elevation_marginals
+        if self.elevations is None or self.elevation_range is None:
+            return None
+        if self._elevation_draws is not None:
+            ends = np.quantile(self._elevation_draws, tails, axis=0)
+        elif mixture is not None:
+            ends = self.elevations + mixture.quantiles(tails)
+        else:
             return None
         # Draws about the zenith all lie below their mean.
-        low, high = np.clip(ends, *self.elevation_range).T
+        low, high = np.clip(ends, *self.elevation_range)
         return np.column_stack(
             [np.minimum(low, self.elevations), np.maximum(high, self.elevations)]
         )
 
-    def _interval(
-        self, centre: Floats | None, sd: Floats | None, draws: Floats | None, probability: float
-    ) -> Floats | None:
-        if not 0 < finite_number("The probability", probability) < 1:
-            raise InputError(f"The probability must be between 0 and 1, not {probability:g}.")
-        tails = np.array([1 - probability, 1 + probability]) / 2
-        if draws is not None:
-            return np.quantile(draws, tails, axis=0).T
-        if centre is None or sd is None:
-            return None
-        return centre[:, None] + sd[:, None] * stdtrit(self._degrees_of_freedom, tails)
+    @property
+    def _direction_marginals(self) -> Mixture | None:
+        return self._mixture or self._student(self.direction_sd)
+
+    @property
+    def _elevation_marginals(self) -> Mixture | None:
+        return self._elevation_mixture or self._student(self.elevation_sd)
+
+    def _student(self, sd: Floats | None) -> Mixture | None:
+        return None if sd is None else Mixture.single(np.asarray(sd), self._degrees_of_freedom)
 
     @cached_property
     def _posterior(self) -> Any:
@@ -158,7 +162,7 @@ class Fit:
 
     def density(self, angles: ArrayLike) -> Floats | None:
         """Return the expected number of sources per degree at each angle."""
-        if self.direction_sd is None:
+        if self._direction_marginals is None:
             return None
         at = np.asarray(angles, dtype=float)
         each = (self._density_of(source, at) for source in range(len(self.directions)))
@@ -166,8 +170,9 @@ class Fit:
 
     def _density_of(self, source: int, at: Floats) -> Floats:
         if self._direction_draws is None:
-            own = self.directions[[source]], np.asarray(self.direction_sd)[[source]]
-            return student_density(at, self.sector, *own, self._degrees_of_freedom)
+            mixture = self._direction_marginals
+            assert mixture is not None
+            return mixture.density(source, at - self.directions[source], is_whole_turn(self.sector))
         from scipy.stats import gaussian_kde
 
         if is_whole_turn(self.sector):
@@ -250,6 +255,10 @@ class Fit:
                 "band_hz": self.band,
                 "speed_m_s": getattr(self.array, "speed", None),
                 "interval_probability": 0.95,
+                "count_probabilities": self.count_probabilities,
+                "probabilities": self.probabilities,
+                "alternatives": [to_json(each) for each in self.alternatives],
+                "log_evidence": self.log_evidence,
                 "powers": self.powers,
                 "noise_variance": self.noise_variance,
                 "coupling_kind": self.coupling_kind,
@@ -279,3 +288,21 @@ class Fit:
 
     def _table(self, truth: Floats | None = None) -> str:
         return fit_report(self, truth).text()
+
+
+def _tails(probability: float) -> Floats:
+    """Return the levels of the quantiles that end a central interval."""
+    if not 0 < finite_number("The probability", probability) < 1:
+        raise InputError(f"The probability must be between 0 and 1, not {probability:g}.")
+    return np.array([1 - probability, 1 + probability]) / 2
+
+
+def _as_discs(azimuths: Mixture, level: float) -> Mixture:
+    """Widen each component to the azimuths that its disc on the sphere spans, out to this level.
+
+    A disc that holds a pole has every azimuth.
+    """
+    reach = azimuths.scales * stdtrit(azimuths.freedom, level)[:, None]
+    sine = np.deg2rad(reach).clip(min=1e-12)
+    spanned = np.where(sine < 1, np.arcsin(sine.clip(max=1)), np.pi)
+    return azimuths._replace(scales=azimuths.scales * spanned / sine)

@@ -11,15 +11,18 @@ import xarray as xr
 
 from bayesdoa._arrays.base import convention
 from bayesdoa._arrays.stored import array_from_json, array_to_json
+from bayesdoa._results.alternatives import from_json, to_json
 from bayesdoa._results.beam import Beam
 from bayesdoa._results.fit import Fit, History, Spectrum
+from bayesdoa._results.mixture import Mixture
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike, check_writable
 from bayesdoa._util.netcdf import write_netcdf
+from bayesdoa._util.notices import warnings_from_json, warnings_to_json
 from bayesdoa._util.version import __version__
 
 FORMAT = "bayesdoa-fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SUMMARY = (
     "method",
@@ -29,11 +32,12 @@ _SUMMARY = (
     "coupling_weights",
     "misfit",
     "converged",
-    "warnings",
     "diagnostics",
     "explanations",
     "effective_snapshots",
+    "log_evidence",
 )
+_MIXTURE_AXES = {"weights": (), "offsets": ("source",), "scales": ("source",), "freedom": ()}
 
 
 def save_fit(
@@ -66,7 +70,7 @@ def load_fit(path: PathLike) -> Fit:
         with xr.open_datatree(path, engine="h5netcdf", phony_dims="sort") as opened:
             if opened.attrs.get("format") != FORMAT:
                 raise ValueError("it is not marked as one")
-            if (version := opened.attrs["format_version"]) not in (1, FORMAT_VERSION):
+            if (version := opened.attrs["format_version"]) not in (1, 2, FORMAT_VERSION):
                 raise InputError(
                     f"{path} has format version {version}, and this release reads up to "
                     f"version {FORMAT_VERSION}. Upgrade bayesdoa."
@@ -87,7 +91,7 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
     angles, values, quantity = fit.spectrum or (None, None, None)
     objective, path = fit.history or (None, None)
     covariance, scale, response = fit._beam or (None, None, None)
-    arrays = {
+    arrays: dict[str, Any] = {
         "directions": (("source",), fit.directions),
         "direction_sd": (("source",), fit.direction_sd),
         "direction_draws": (("sample", "source"), fit._direction_draws),
@@ -95,6 +99,8 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
         "elevation_sd": (("source",), fit.elevation_sd),
         "elevation_draws": (("sample", "source"), fit._elevation_draws),
         "powers": (("source",), fit.powers),
+        "probabilities": (("source",), fit.probabilities),
+        "count_probabilities": (("count",), fit.count_probabilities),
         "spectrum_angles": (("angle",), angles),
         "spectrum_values": (("angle",), values),
         "history_objective": (("iteration",), objective),
@@ -105,7 +111,13 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
         if matrix is not None:
             arrays[f"{name}_real"] = (("row", "column"), matrix.real)
             arrays[f"{name}_imag"] = (("row", "column"), matrix.imag)
+    for name, mixture in {"direction": fit._mixture, "elevation": fit._elevation_mixture}.items():
+        if mixture is not None:
+            for part, axes in _MIXTURE_AXES.items():
+                arrays[f"{name}_{part}"] = ((f"{name}_component", *axes), getattr(mixture, part))
     summary = {name: getattr(fit, name) for name in _SUMMARY} | {
+        **warnings_to_json(fit.warnings),
+        "alternatives": [to_json(each) for each in fit.alternatives],
         "band_hz": fit.band,
         "elevation_range_deg": fit.elevation_range,
         "sector_deg": fit.sector,
@@ -124,7 +136,8 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
 
 def _as_fit(stored: xr.Dataset, posterior: xr.DataTree | None) -> Fit:
     since_version_2: dict[str, Any] = {"explanations": {}, "effective_snapshots": None}
-    summary = since_version_2 | json.loads(stored.attrs["summary"])
+    since_version_3: dict[str, Any] = {"alternatives": [], "log_evidence": None}
+    summary = since_version_2 | since_version_3 | json.loads(stored.attrs["summary"])
     arrays: dict[Any, Any] = {name: np.array(stored[name]) for name in stored.data_vars}
     spectrum = history = beam = None
     if (quantity := summary["spectrum_quantity"]) is not None:
@@ -150,6 +163,12 @@ def _as_fit(stored: xr.Dataset, posterior: xr.DataTree | None) -> Fit:
         band=tuple(ends) if (ends := summary.get("band_hz")) else None,
         _elevation_draws=arrays.get("elevation_draws"),
         powers=arrays.get("powers"),
+        warnings=warnings_from_json(summary),
+        count_probabilities=arrays.get("count_probabilities"),
+        probabilities=arrays.get("probabilities"),
+        alternatives=[from_json(each) for each in summary["alternatives"]],
+        _mixture=_mixture_of("direction", arrays),
+        _elevation_mixture=_mixture_of("elevation", arrays),
         spectrum=spectrum,
         coupling=coupling,
         history=history,
@@ -158,3 +177,9 @@ def _as_fit(stored: xr.Dataset, posterior: xr.DataTree | None) -> Fit:
         _inferred=posterior,
         _beam=beam,
     )
+
+
+def _mixture_of(name: str, arrays: dict[str, Any]) -> Mixture | None:
+    if f"{name}_weights" not in arrays:
+        return None
+    return Mixture(**{part: arrays[f"{name}_{part}"] for part in _MIXTURE_AXES})

@@ -28,7 +28,7 @@ def summarise(
     coupling: Any,
     sources: Sources,
 ) -> Fit:
-    """Return the posterior means, with what the first fit settled: the coupling's kind and τ."""
+    """Return the posterior means, and what the first fit settled: count, rivals, coupling and τ."""
     target, sites = posterior.target, posterior.sites
     directions, powers = np.concatenate(list(sources.directions)), sources.powers
     noise = float(sites["noise_variance"].mean()) if "noise_variance" in sites else None
@@ -44,6 +44,8 @@ def summarise(
         diagnostics={k: v for k, v in first.diagnostics.items() if k.endswith("_weights")},
         # Whether the first fit converged does not matter once it has served as a start.
         warnings=[each for each in first.warnings if each.kind != "not-converged"],
+        _mixture=None,
+        _elevation_mixture=None,
         _direction_draws=directions,
         _inferred=posterior,
     )
