@@ -9,7 +9,6 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtrit
 
 from bayesdoa._arrays.angles import cyclic_order, in_turn, is_whole_turn, joined
 from bayesdoa._arrays.sectors import limits
@@ -32,6 +31,7 @@ from bayesdoa._model.choice import Model, form_name
 from bayesdoa._model.sites import to_pairs
 from bayesdoa._model.source_model import correlation_root, correlation_site
 from bayesdoa._results.fit import Fit
+from bayesdoa._results.mixture import Mixture
 from bayesdoa._results.predictive import Predicted
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.precision import double_precision
@@ -188,21 +188,28 @@ def _chosen(kind: str, held: tuple[int, ...], shape: Shape) -> NDArray[np.intp]:
 def _as_fitted(fit: Fit, sites: Sites) -> Sites:
     """Replace the draws of the angles by ones that agree with the fit's own intervals."""
 
-    def agreeing(drawn: Floats, centre: Floats, sd: Floats | None, own: Floats | None) -> Floats:
+    def agreeing(
+        drawn: Floats, centre: Floats, mixture: Mixture | None, own: Floats | None
+    ) -> Floats:
         if own is not None:
             return own.reshape(drawn.shape).copy()
-        if sd is None or not drawn.size:
+        if mixture is None or not drawn.size:
             return np.broadcast_to(centre, drawn.shape).copy()
-        # The fit averages over couplings. Ranks carry over the dependence on the other sites.
-        quantiles = (drawn.argsort(axis=1, stable=True).argsort(axis=1) + 0.5) / drawn.shape[1]
-        return centre + sd * stdtrit(fit._degrees_of_freedom, quantiles)
+        # The fit averages over modes. Ranks carry over the dependence on the other sites.
+        ranks = drawn.argsort(axis=1, stable=True).argsort(axis=1)
+        return centre + mixture.even_quantiles(drawn.shape[1])[ranks, np.arange(len(centre))]
 
-    direction = agreeing(sites["direction"], fit.directions, fit.direction_sd, fit._direction_draws)
+    direction = agreeing(
+        sites["direction"], fit.directions, fit._direction_marginals, fit._direction_draws
+    )
     if fit._direction_draws is None:
         direction = np.clip(direction, *limits(fit.array, fit.sector))
     if fit.elevations is None or fit.elevation_range is None:
-        return sites | {"direction": np.sort(direction, axis=-1)}
-    elevation = agreeing(sites["elevation"], fit.elevations, fit.elevation_sd, fit._elevation_draws)
+        # A faint source may lie on either side of another, and a sort would mix the two up.
+        return sites | {"direction": direction if fit._mixture else np.sort(direction, axis=-1)}
+    elevation = agreeing(
+        sites["elevation"], fit.elevations, fit._elevation_marginals, fit._elevation_draws
+    )
     return sites | {"direction": direction, "elevation": np.clip(elevation, *fit.elevation_range)}
 
 
