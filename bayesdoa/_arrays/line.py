@@ -56,7 +56,7 @@ def _shape(line: ULA) -> Shape:
 def as_line(positions: Floats) -> ULA | None:
     """Return the `ULA` that has these positions, wherever its origin is, if there is one."""
     offsets = positions - positions[0]
-    if (spacing := offsets[-1, 1] / (len(offsets) - 1)) <= 0:
+    if (spacing := offsets[-1, 1] / (len(offsets) - 1)) < 1e-9:  # It may be only rounding.
         return None
     line = ULA(len(offsets), round(spacing, 12))
     return line if np.abs(offsets - line.positions).max() < 1e-6 * spacing else None
