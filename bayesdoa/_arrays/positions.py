@@ -86,6 +86,13 @@ def is_flat(positions: Floats) -> bool:
     return bool(positions[:, 2].std() <= min(_STRAY, 0.02 * positions[:, :2].std(axis=0).max()))
 
 
+def plane_normal(positions: Floats) -> Floats | None:
+    """Return the unit vector that is square to the array, if it lies in one plane and no line."""
+    if dimensions(positions) != 2:
+        return None
+    return np.linalg.svd(positions - positions.mean(axis=0), full_matrices=False)[2][2]
+
+
 def line_of(positions: Floats, elevation: float = 0.0) -> Line | None:
     """Return the line that the elements make when seen from above, if they make one."""
     plan = positions[:, :2] - positions[:, :2].mean(axis=0)

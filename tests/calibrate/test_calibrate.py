@@ -146,7 +146,7 @@ def test_a_version_1_file_opens_whole(tmp_path):
     path = Path(__file__).parents[1] / "files" / "calibration_v1.json"
     calibration = bd.Calibration.load(path)
     calibration.save(tmp_path / "again.json")
-    old = json.loads(path.read_text()) | {"format_version": 2}
+    old = json.loads(path.read_text()) | {"format_version": 3}
     assert json.loads((tmp_path / "again.json").read_text()).items() >= old.items()
     assert calibration.array == bd.ULA(3, 0.4)
     assert calibration.gains[1] == 0.5 - 0.25j
@@ -155,7 +155,7 @@ def test_a_version_1_file_opens_whole(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 3}, "Upgrade"),
+        ({"format_version": 4}, "Upgrade"),
         ({"format": "other"}, "not a whole calibration"),
         ({"gains": [[1, 0]]}, "shape"),
         ({"gains": [[0, 0]] * 3}, "singular"),

@@ -136,7 +136,9 @@ def test_the_file_holds_it_all_and_version_2_opens(surveyed, tmp_path):
     assert_allclose(errors(again)[1][0].interval(), errors(surveyed)[1][0].interval())
     kept = Path(__file__).parents[1] / "files" / "calibration_v2.json"
     bd.Calibration.load(kept).save(tmp_path / "b.json")
-    assert json.loads((tmp_path / "b.json").read_text()) == json.loads(kept.read_text())
+    old = json.loads(kept.read_text())
+    added = {"format_version": 3, "warning_kinds": ["other"] * len(old["warnings"])}
+    assert json.loads((tmp_path / "b.json").read_text()) == old | added
 
 
 def test_the_plots_curves_pass_through_the_recordings(surveyed):
