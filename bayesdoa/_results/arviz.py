@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import convention
 from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._util.errors import InputError, whole_number
@@ -64,7 +66,50 @@ def to_arviz(
         groups = {name: _dataset(fit, name, values) for name, values in drawn.items()}
     for name in groups.keys() & {"posterior", "prior"}:
         groups[name] = _with_one_order(groups[name])
+    if (evidence := _evidence(fit)).data_vars:
+        groups["evidence"] = evidence
     return DataTree.from_dict(groups)
+
+
+def _evidence(fit: Fit) -> Dataset:
+    """Return what the search weighed. It is no draws, so it keeps out of ArviZ's own groups."""
+    from xarray import Dataset
+
+    variables: dict[str, Any] = {
+        "log_evidence": ((), fit.log_evidence),
+        "count_probability": (("count",), fit.count_probabilities),
+        "source_probability": (("source",), fit.probabilities),
+    }
+    if others := fit.alternatives:
+        each, each_source = ("alternative",), ("alternative", "alternative_source")
+        variables |= {
+            "alternative_probability": (each, [other.probability for other in others]),
+            "alternative_count": (each, [len(other.directions) for other in others]),
+            "alternative_explanations": (
+                each,
+                [json.dumps(other.explanations) for other in others],
+            ),
+            "alternative_direction": (
+                each_source,
+                _padded([other.directions for other in others]),
+                {"units": "degrees"},
+            ),
+        }
+        if fit.elevations is not None:
+            table = _padded([other.elevations for other in others])
+            variables["alternative_elevation"] = (each_source, table, {"units": "degrees"})
+    dataset = Dataset({name: held for name, held in variables.items() if held[1] is not None})
+    coordinates = {name: np.arange(size) for name, size in dataset.sizes.items()}
+    return dataset.assign_coords(coordinates).copy(deep=True)
+
+
+def _padded(rows: list[Floats | None]) -> Floats:
+    """Return rows of unequal lengths as a table, with NaN after the end of each."""
+    filled = [np.zeros(0) if row is None else row for row in rows]
+    table = np.full((len(filled), max(map(len, filled))), np.nan)
+    for index, row in enumerate(filled):
+        table[index, : len(row)] = row
+    return table
 
 
 def _with_one_order(dataset: Dataset) -> Dataset:

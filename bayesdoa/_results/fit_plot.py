@@ -9,10 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bayesdoa._arrays.angles import in_turn, is_whole_turn, nearest_turn
+from bayesdoa._arrays.sectors import limits
 from bayesdoa._results.beam import beam_angles
+from bayesdoa._results.doubt import SURE, count_in_words, notable_alternatives
+from bayesdoa._results.mixture import density_spectrum
 from bayesdoa._results.plots import (
     PALETTE,
     RANGE_DB,
+    alternative_style,
     angle_label,
     below_peak,
     legend_above,
@@ -33,6 +37,7 @@ Floats = NDArray[np.float64]
 
 _CLOSE_UPS_IN_A_ROW = 4
 _CURVE_TOP = 0.86  # the share of the axes' height below the markers
+_ROW = 0.06  # and the share that each alternative's row of markers takes from it
 
 
 def plot_fit(fit: Fit, ax: Axes | None, truth: ArrayLike | None) -> Axes:
@@ -57,7 +62,7 @@ def plot_fit(fit: Fit, ax: Axes | None, truth: ArrayLike | None) -> Axes:
     (draw_sky if fit.elevations is not None else draw_dial if is_polar else _draw_sector)(
         fit, ax, truth
     )
-    title = f"{plain_text(fit.method)}: {count} source{'s' * (count != 1)}"
+    title = f"{plain_text(fit.method)}: {count_in_words(fit)}"
     # The padding leaves a line for the legend, however narrow the axes are.
     ax.set_title(title + ("" if fit.converged else ", not converged"), loc="left", pad=20)
     if is_polar:
@@ -96,6 +101,11 @@ def marginal(fit: Fit, source: int) -> tuple[Floats, Floats] | None:
     if (interval := fit.interval(0.995)) is None or (width := np.ptp(interval[source])) == 0:
         return None
     angles = np.linspace(interval[source, 0] - width / 6, interval[source, 1] + width / 6, 300)
+    if fit._mixture is not None:  # Its peaks may be far narrower than the whole.
+        angles = angles.clip(*limits(fit.array, fit.sector))
+        angles = angles.clip(fit.directions[source] - 180, fit.directions[source] + 180)
+        own = fit.directions[[source]], fit._mixture.of_sources([source])
+        angles = np.union1d(angles, density_spectrum((angles[0], angles[-1]), *own).angles)
     return angles, fit._density_of(source, angles)
 
 
@@ -125,12 +135,14 @@ def _draw_close_up(fit: Fit, source: int, ax: Axes, truth: Floats) -> None:
     ax.axvline(fit.directions[source], color=PALETTE[1], linewidth=1.2)
     if (curve := marginal(fit, source)) is not None:
         ax.plot(*curve, color=PALETTE[0])
-        inside = np.linspace(low, high, 200)
+        inside = np.unique(np.clip(curve[0], low, high))
         ax.fill_between(inside, np.interp(inside, *curve), color=PALETTE[0], alpha=0.25, lw=0)
     digits = int(np.clip(2 - np.floor(np.log10(max(high - low, 1e-9)) + 1), 1, 8))
     title = f"{fit.directions[source]:.{digits}f}°\n95%: {low:.{digits}f} to {high:.{digits}f}"
     if fit.elevations is not None:
         title = title.replace("\n", f", elevation {fit.elevations[source]:.{digits}f}°\n")
+    if fit.probabilities is not None and fit.probabilities[source] < SURE:
+        title += f"\nprobability {fit.probabilities[source]:.0%}"
     ax.set_title(title, size="small")
     frame_close_up(ax, fit.directions, source, truth)
 
@@ -138,6 +150,8 @@ def _draw_close_up(fit: Fit, source: int, ax: Axes, truth: Floats) -> None:
 def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
     """Draw the beam power and the method's curve, each against its own peak, and the directions."""
     height, floors = ax.get_xaxis_transform(), []
+    alternatives = notable_alternatives(fit)
+    top = _CURVE_TOP - _ROW * len(alternatives)
     if (beam := fit._beam) is not None:
         angles = beam_angles(fit._searched, fit.sector, per_beam=24)
         level = below_peak(beam.power(fit._searched, np.deg2rad(angles)))
@@ -146,7 +160,7 @@ def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
     if fit.spectrum is not None and fit.spectrum.values.max() > 0:
         angles, values, quantity = fit.spectrum
         if quantity == "density":
-            scaled = _CURVE_TOP * values / values.max()
+            scaled = top * values / values.max()
             ax.plot(angles, scaled, transform=height, color=PALETTE[0], label="posterior (linear)")
         else:
             level = below_peak(values)
@@ -164,11 +178,14 @@ def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
             color=PALETTE[1],
             label="estimate" if interval is None else "estimate, 95%",
         )
+    for index, other in enumerate(alternatives):
+        row = np.full(other.directions.shape, _CURVE_TOP - _ROW * index)
+        ax.plot(other.directions, row, transform=height, **alternative_style(index, other))
     if truth.size:
         ax.vlines(truth, 0, 1, transform=height, color="k", linestyles=":", label="truth")
     if floors:
         bottom = min(*floors, -10) - 1
-        ax.set(ylim=(bottom, bottom * (1 - 1 / _CURVE_TOP)), ylabel="level (dB below its peak)")
+        ax.set(ylim=(bottom, bottom * (1 - 1 / top)), ylabel="level (dB below its peak)")
     else:
         ax.set(yticks=[], ylabel="posterior density")
     ax.set(xlim=fit.sector, xlabel=angle_label(fit._searched))

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
+from bayesdoa._results.alternatives import Alternative
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike, atomic, check_writable
 from bayesdoa._util.text import printable
@@ -20,6 +21,7 @@ from bayesdoa._util.text import printable
 # Okabe and Ito's palette, which readers with colour blindness can tell apart. Wine takes the place
 # of its black, which is kept for the truth, the data and the bound.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#999999")
+_LIGHT = "#F7DFCC"  # a tint of the estimate's colour
 RANGE_DB = 40
 _offscreen = ContextVar("offscreen", default=False)
 
@@ -66,6 +68,20 @@ def series_style(index: int) -> dict[str, Any]:
     return {"color": PALETTE[index % len(PALETTE)], "marker": "osD^vP<X>"[index % 9]}
 
 
+def alternative_style(index: int, alternative: Alternative) -> dict[str, Any]:
+    """Return the lighter marker of another answer, and its label for the legend."""
+    what = "" if alternative.directions.size else "no source, "
+    return {
+        "linestyle": "none",
+        "marker": "Ds^"[index % 3] if alternative.directions.size else "none",
+        "markersize": 5,
+        "markerfacecolor": _LIGHT,
+        "markeredgecolor": PALETTE[1],
+        "markeredgewidth": 0.6,
+        "label": f"or {what}{alternative.probability:.0%}",
+    }
+
+
 def plain_text(text: object) -> str:
     """Return a user's text in a form that Matplotlib shows as it is, and not as mathematics."""
     return printable(str(text)).replace("$", r"\$")
@@ -78,7 +94,7 @@ def legend_above(ax: Axes) -> None:
         ax.legend(
             loc="lower right",
             bbox_to_anchor=(1, 1),
-            ncols=5,
+            ncols=7,
             frameon=False,
             fontsize="small",
             **spacing,

@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesdoa._arrays.angles import Floats, is_whole_turn, joined, nearest_turn
 from bayesdoa._results.beam import beam_angles
-from bayesdoa._results.plots import PALETTE, below_peak
+from bayesdoa._results.doubt import notable_alternatives
+from bayesdoa._results.plots import PALETTE, alternative_style, below_peak
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from bayesdoa._results.fit import Fit
 
 _RIM = 1.08  # where the markers stand, on a dial whose curves reach 1
+_RING = 0.07  # the width of a ring of markers. Each alternative has one, outside the estimate's.
 _SKY_RANGE_DB = 20
 
 
@@ -40,6 +42,10 @@ def draw_dial(fit: Fit, ax: Any, truth: Floats) -> None:
         radius = spectrum.values / spectrum.values.max()
         ax.plot(np.deg2rad(spectrum.angles), radius, color=PALETTE[0], label="posterior (linear)")
     _mark(ax, fit, np.deg2rad(fit.directions), np.full(len(fit.directions), _RIM))
+    alternatives = notable_alternatives(fit)
+    for index, other in enumerate(alternatives):
+        ring = np.full(other.directions.shape, _RIM + _RING * (index + 1))
+        ax.plot(np.deg2rad(other.directions), ring, **alternative_style(index, other))
     if truth.size:
         ax.vlines(np.deg2rad(truth), 0, _RIM, color="k", linestyles=":", label="truth")
     levels = np.arange(0, depth, 10 if depth > 10 else 5)
@@ -48,7 +54,7 @@ def draw_dial(fit: Fit, ax: Any, truth: Floats) -> None:
         [f"{0 - each:g} dB".replace("-", "−") for each in levels],
         size="x-small",
     )
-    ax.set(ylim=(0, _RIM + 0.07), xlabel="azimuth (degrees)")
+    ax.set(ylim=(0, _RIM + _RING * (len(alternatives) + 1)), xlabel="azimuth (degrees)")
     _label_azimuths(ax, fit)
 
 
@@ -66,6 +72,12 @@ def draw_sky(fit: Fit, ax: Any, truth: Floats) -> None:
         )
         ax.figure.colorbar(shades, ax=ax, shrink=0.7, label="beam power (dB below its peak)")
     _mark(ax, fit, across(fit.directions), fit.elevations)
+    for index, other in enumerate(notable_alternatives(fit)):
+        # It is larger than the estimate's marker, which it often lies under.
+        style = alternative_style(index, other) | {"markersize": 8}
+        ax.plot(
+            across(other.directions), [] if other.elevations is None else other.elevations, **style
+        )
     if truth.ndim == 2:
         ax.plot(
             across(truth[:, 0]), truth[:, 1], "+", color=PALETTE[4], markersize=13, label="truth"

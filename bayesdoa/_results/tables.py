@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._arrays.base import convention
+from bayesdoa._results.alternatives import Alternative
+from bayesdoa._results.doubt import SURE, count_in_words, is_count_in_doubt, notable_alternatives
 from bayesdoa._util.text import aligned, printable
 
 if TYPE_CHECKING:
@@ -61,8 +63,9 @@ class Report:
 def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
     """Return a row for each source, and notes on the rest."""
     count = len(fit.directions)
+    stop = ";" if is_count_in_doubt(fit) else ","
     title = (
-        f"{fit.method}: {count} source{'s' * (count != 1)}, {fit.array.sensors} sensors, "
+        f"{fit.method}: {count_in_words(fit)}{stop} {fit.array.sensors} sensors, "
         f"{fit.snapshots} snapshot{'s' * (fit.snapshots != 1)}"
         + ("" if fit.converged else ", NOT CONVERGED")
     )
@@ -77,6 +80,8 @@ def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
         columns["its 95% interval (°)"] = [f"{low:.3f} to {high:.3f}" for low, high in interval]
     if fit.powers is not None:
         columns["power"] = [f"{power:.3g}" for power in fit.powers]
+    if fit.probabilities is not None and (fit.probabilities < SURE).any():
+        columns["probability"] = [f"{chance:.0%}" for chance in fit.probabilities]
     facts = []
     if fit.elevations is None and fit.elevation_range is not None:
         facts.append(f"elevation given as {fit.elevation_range[0]:g}°")
@@ -90,7 +95,18 @@ def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
         facts.append(f"misfit {fit.misfit:.2f}")
     notes = [", ".join(facts)] * bool(facts)
     notes += [f"{topic}: {text}" for topic, text in fit.explanations.items()]
+    notes += [_alternative_line(each) for each in notable_alternatives(fit)]
     return Report(title, [columns] * bool(count), [*notes, f"angles: {convention(fit._searched)}"])
+
+
+def _alternative_line(alternative: Alternative) -> str:
+    places = [f"{angle:.2f}°" for angle in alternative.directions]
+    if alternative.elevations is not None:
+        pairs = zip(places, alternative.elevations, strict=True)
+        places = [f"{place} at elevation {up:.2f}°" for place, up in pairs]
+    parts = [", ".join(places) or "no source"]
+    parts += [f"{topic}: {text}" for topic, text in alternative.explanations.items()]
+    return f"or ({alternative.probability:.0%}): {'; '.join(parts)}"
 
 
 def fit_dataframe(fit: Fit, probability: float) -> DataFrame:

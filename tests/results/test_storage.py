@@ -61,8 +61,8 @@ def test_a_file_of_version_2_opens():
 def test_a_newer_version_is_refused(tmp_path):
     (path := tmp_path / "fit.nc").write_bytes(STORED.read_bytes())
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(bd.InputError, match=r"version 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(bd.InputError, match=r"version 4.*Upgrade"):
         bd.Fit.load(path)
 
 
