@@ -7,6 +7,7 @@ Toeplitz, and on a ring it is circulant.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -100,6 +101,7 @@ def nearest_terms(array: Array, matrix: NDArray[np.complex128]) -> NDArray[np.co
     return means[1:] / means[0]
 
 
+@lru_cache(maxsize=16)
 def most_sources(array: Array) -> int:
     """Return how many sources can be told apart. Past N − 1 they must be independent.
 

@@ -26,10 +26,40 @@ class Scan:
     array: Array
     neighbours: NDArray[np.intp] | None  # a row for each; None if they simply lie in order
     step: float  # radians between neighbours, at most
+    sector: Sector
+    elevation: Sector | None = None
 
     @cached_property
     def steering(self) -> NDArray[np.complex128]:
         return steering_at(self.array, self.angles)[0]
+
+    @cached_property
+    def energies(self) -> Floats:
+        return energy(self.steering)
+
+    @cached_property
+    def in_beams(self) -> Floats:
+        """A point for each direction. Their distances are in beamwidths."""
+        return shape_of(self.array).manifold.in_beams(self.angles)
+
+    def separations(self, angles: Floats) -> Floats:
+        """Return the beamwidths from each of some angles to each direction of the scan."""
+        steps = shape_of(self.array).manifold.in_beams(angles)[:, None] - self.in_beams
+        return np.sqrt(np.vecdot(steps, steps))
+
+    @cached_property
+    def widths(self) -> Floats:
+        """The standard deviations of a Gaussian that fills each point's cell, as angles."""
+        if self.angles.ndim == 1:
+            return np.gradient(self.angles) / 2
+        across = np.minimum(self.step / np.cos(self.angles[:, 1]), np.pi)
+        return np.column_stack([across, np.full(len(across), self.step)]) / 2
+
+    @cached_property
+    def shares(self) -> Floats:
+        """The share of the whole region that lies in each point's cell."""
+        sizes = self.widths if self.angles.ndim == 1 else self.widths[:, 1]
+        return sizes / sizes.sum()
 
     def is_peak(self, values: Floats) -> NDArray[np.bool_]:
         """Mark the local maxima, along the last axis."""
@@ -52,7 +82,7 @@ def scan(array: Array, sector: Sector, elevation: Sector | None = None, per_beam
     beam = min(shape.beamwidth, 0.7)
     if elevation is not None:
         angles, neighbours, step = _on_the_sky(sector, elevation, 2 * beam / per_beam)
-        return Scan(angles, array, neighbours, step)
+        return Scan(angles, array, neighbours, step, sector, elevation)
     if shape.line is None:
         return along(array, _evenly(low, high, beam / per_beam), sector)
     front = math.radians(
@@ -68,7 +98,7 @@ def along(array: Array, azimuths: Floats, sector: Sector) -> Scan:
     neighbours = (
         (index[:, None] + np.array([-1, 1])) % len(index) if is_whole_turn(sector) else None
     )
-    return Scan(azimuths, array, neighbours, float(np.diff(azimuths).max(initial=0)))
+    return Scan(azimuths, array, neighbours, float(np.diff(azimuths).max(initial=0)), sector)
 
 
 def _evenly(low: float, high: float, step: float) -> Floats:

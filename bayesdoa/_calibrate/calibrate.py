@@ -222,7 +222,7 @@ def _priors(coupling: Any, array: Array) -> Priors:
 
     kinds = rivals(priors := Priors(coupling=coupling), "coupling")
     check_distances(kinds, array)
-    if not all(has_lags(each) and lag_form(each, array).moments is not None for each in kinds):
+    if not all(has_lags(each) and lag_form(each, array).terms.is_exact for each in kinds):
         raise InputError(
             "calibrate serves the built-in couplings, with priors that are dist.Normal. Give one "
             "of those, or fit this coupling with bd.estimate."

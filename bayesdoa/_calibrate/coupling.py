@@ -8,29 +8,28 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from bayesdoa._arrays.angles import from_sites
 from bayesdoa._arrays.base import separations
+from bayesdoa._arrays.lags import nearest_terms
 from bayesdoa._calibrate.joint import JointFit, fit_jointly
 from bayesdoa._calibrate.response import Response
+from bayesdoa._calibrate.rivals import Rival, choose_rivals
+from bayesdoa._calibrate.subspace import Signal
 from bayesdoa._calibrate.uncertainty import anchors, tabulate
 from bayesdoa._data.eigen import POOR_MISFIT
 from bayesdoa._inference.problem import Problem
-from bayesdoa._inference.refined.candidates import Candidate
-from bayesdoa._inference.refined.climb import Search
-from bayesdoa._inference.refined.count import choose_count
-from bayesdoa._inference.refined.gaussian import Rival
-from bayesdoa._inference.refined.search import find
+from bayesdoa._inference.refined.inference import likeliest
+from bayesdoa._inference.refined.solution import Solution
 from bayesdoa._model.coupling import Equalised
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.notices import Notice
-from bayesdoa._util.precision import double_precision
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
 
 
-@double_precision
 def learn_coupling(
     problems: list[Problem], base: Calibration, priors: Priors, progress: bool
 ) -> Calibration:
@@ -39,10 +38,11 @@ def learn_coupling(
     response = problems[0].response
     assert response is not None
     frames, found = _search_frames(problems, priors, progress)
-    rivals, log_odds = frames[0].rivals.every, frames[0].rivals.log_odds
+    rivals, log_odds = choose_rivals(problems[0], priors)
 
     def fit(rival: Rival, latent: Floats) -> JointFit:
-        return fit_jointly(frames, [candidate.angles for candidate in found], rival, latent)
+        angles = [from_sites(each.sites) for each in found]
+        return fit_jointly(problems[0], frames, angles, rival, latent)
 
     bar = tqdm(rivals, "couplings", disable=not progress)
     fits = [(rival, fit(rival, _first_guess(rival, found))) for rival in bar]
@@ -52,7 +52,6 @@ def learn_coupling(
     learnt = response @ best.matrix(best.terms(joint.latent)).matrix
     informed = [replace(problem, response=learnt) for problem in problems]
     frames, found = _search_frames(informed, Priors(coupling="none"), progress)
-    frames = [replace(each, problem=replace(each.problem, response=response)) for each in frames]
     joint = fit(best, joint.latent)
 
     gains, (equaliser, matrix) = base.gains, best.matrix(best.terms(joint.latent))
@@ -74,18 +73,14 @@ def learn_coupling(
 
 def _search_frames(
     problems: list[Problem], priors: Priors, progress: bool
-) -> tuple[list[Search], list[Candidate]]:
-    """Return the frames that hold a source, and the best candidate of each."""
+) -> tuple[list[Signal], list[Solution]]:
+    """Return the frames that hold a source, and the best fit of each."""
     frames, found = [], []
     for problem in tqdm(problems, "directions", unit="frame", disable=not progress):
-        search = Search.of(problem, priors)
-        if problem.sources is None:
-            candidates = choose_count(search)
-        else:
-            candidates = find(search, problem.sources)
-        if candidates[0].angles.size and search.signal.rank:
-            frames.append(search)
-            found.append(candidates[0])
+        best, signal = likeliest(problem, priors), Signal.of(problem.data, problem.sources)
+        if 0 < len(best.sites["direction"]) < problem.array.sensors and signal.rank:
+            frames.append(signal)
+            found.append(best)
     if len(frames) < 2:
         raise InputError(
             f"Learning coupling needs at least two frames with a source, and there "
@@ -95,10 +90,12 @@ def _search_frames(
     return frames, found
 
 
-def _first_guess(rival: Rival, found: list[Candidate]) -> Floats:
+def _first_guess(rival: Rival, found: list[Solution]) -> Floats:
     """Start from the frames' own estimates, where they favour this kind of coupling."""
-    kind = rival.coupling.kind
-    own = [rival.latent(c.terms) for c in found if c.rival.coupling.kind == kind == "toeplitz"]
+    banded = [
+        each for each in found if each.parts["coupling"].kind == rival.coupling.kind == "toeplitz"
+    ]
+    own = [rival.latent(nearest_terms(rival.array, each.mixing)) for each in banded]
     return np.median(own, axis=0) if 2 * len(own) > len(found) else np.zeros(rival.root.shape[1])
 
 

@@ -9,11 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._arrays.angles import is_whole_turn
-from bayesdoa._inference.refined import subspace
-from bayesdoa._inference.refined.climb import Search
-from bayesdoa._inference.refined.gaussian import Rival, stacked
-from bayesdoa._inference.refined.race import take
-from bayesdoa._inference.refined.signal import stacked_data
+from bayesdoa._calibrate.rivals import Rival
+from bayesdoa._calibrate.subspace import Signal, linearise
+from bayesdoa._inference.problem import Problem
 
 Floats = NDArray[np.float64]
 
@@ -32,7 +30,8 @@ class JointFit(NamedTuple):
 
 
 def fit_jointly(
-    frames: Sequence[Search],
+    problem: Problem,
+    frames: Sequence[Signal],
     directions: Sequence[Floats],
     rival: Rival,
     latent: Floats,
@@ -42,21 +41,14 @@ def fit_jointly(
     Each frame's directions are eliminated in turn, so the cost grows linearly with the frames.
     """
     angles = list(directions)
-    low, high = np.deg2rad(frames[0].problem.sector)
+    low, high = np.deg2rad(problem.sector)
     stiffness = 12 / (high - low) ** 2  # as in a single fit
-    if is_whole_turn(frames[0].problem.sector):
+    if is_whole_turn(problem.sector):
         low, high = -np.inf, np.inf
-    free = np.array(
-        [
-            max(
-                frame.signal.fitted_rank * (frame.problem.array.sensors - len(own)) - len(own) / 2,
-                0.25,
-            )
-            for frame, own in zip(frames, angles, strict=True)
-        ]
-    )
-    noise = np.array([frame.signal.least_variance for frame in frames])
-    residuals, blocks = _expand(frames, angles, rival, latent)
+    counts, ranks = np.array([len(own) for own in angles]), np.array([f.rank for f in frames])
+    free = np.maximum(ranks * (problem.array.sensors - counts) - counts / 2, 0.25)
+    noise = np.array([frame.noise for frame in frames])
+    residuals, blocks = _expand(problem, frames, angles, rival, latent)
     converged = False
     for _ in range(_ITERATIONS):
         variances = np.maximum(residuals / free, noise)
@@ -78,7 +70,7 @@ def fit_jointly(
                 np.clip(own + length * (solved[:, 0] - solved[:, 1:] @ step), low, high)
                 for own, solved in zip(angles, eliminated, strict=True)
             ]
-            expansion = _expand(frames, new_angles, rival, new_latent)
+            expansion = _expand(problem, frames, new_angles, rival, new_latent)
             gained = cost - (expansion[0] / variances).sum() - new_latent @ new_latent / 2
             if gained > 0:
                 latent, angles, (residuals, blocks) = new_latent, new_angles, expansion
@@ -96,19 +88,18 @@ def fit_jointly(
 
 
 def _expand(
-    frames: Sequence[Search], angles: Sequence[Floats], rival: Rival, latent: Floats
+    problem: Problem,
+    frames: Sequence[Signal],
+    angles: Sequence[Floats],
+    rival: Rival,
+    latent: Floats,
 ) -> tuple[Floats, list[tuple[Floats, Floats]]]:
     """Return each frame's residual, and its descent and curvature in (directions, z)."""
     residuals, blocks = np.empty(len(frames)), dict[int, tuple[Floats, Floats]]()
     for count in {len(own) for own in angles}:
         alike = [index for index, own in enumerate(angles) if len(own) == count]
-        linear = subspace.linearise(
-            frames[0].problem,
-            stacked_data([frames[index].signal for index in alike]),
-            take(stacked((rival,)), np.zeros(len(alike), int)),
-            np.array([angles[index] for index in alike]),
-            np.tile(latent, (len(alike), 1)),
-        )
+        some, at = [frames[index] for index in alike], np.array([angles[index] for index in alike])
+        linear = linearise(problem, some, at, rival, latent)
         residuals[alike] = linear.residual
         blocks |= zip(alike, zip(linear.descent, linear.curvature, strict=True), strict=True)
     return residuals, [blocks[index] for index in range(len(frames))]

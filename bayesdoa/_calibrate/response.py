@@ -19,7 +19,7 @@ from bayesdoa._arrays.angles import Floats, directions_frame
 from bayesdoa._arrays.base import Array, shape_of, steering_at
 from bayesdoa._arrays.corrections import Corrected, Remainder
 from bayesdoa._arrays.lags import lags_of
-from bayesdoa._inference.refined.gaussian import Rival
+from bayesdoa._calibrate.rivals import Rival
 
 Complexes = NDArray[np.complex128]
 

@@ -18,11 +18,10 @@ from bayesdoa._calibrate.gains import noise_levels
 from bayesdoa._calibrate.posterior import Fitted, Posterior, averaged, climb, first_state
 from bayesdoa._calibrate.report import doubt_warnings, outlier_warning, surveyed_rows
 from bayesdoa._calibrate.response import Complexes, Response
+from bayesdoa._calibrate.rivals import Rival, Rivals, choose_rivals
 from bayesdoa._calibrate.sightings import Frame, Sightings, sightings_of
 from bayesdoa._calibrate.uncertainty import anchors, tabulate
 from bayesdoa._inference.problem import Problem
-from bayesdoa._inference.refined.gaussian import Rival
-from bayesdoa._inference.refined.rivals import Rivals, choose_rivals
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError

@@ -51,6 +51,11 @@ class Eigen:
             rank = signal_rank(self.values, self.snapshots, rank - 1)
         return rank
 
+    @property
+    def shows_noise(self) -> bool:
+        """Whether there are snapshots enough to tell signal from noise without a fit."""
+        return self.snapshots > min(5, len(self.values) - 1)
+
     def is_white(self, rank: int) -> bool:
         """Tell whether the eigenvalues past ``rank`` are as even as white noise's (John's test)."""
         from scipy.special import chdtrc  # Reading a file needs no SciPy.

@@ -14,6 +14,7 @@ from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
 from bayesdoa._data.moments import Moments
 
 _FALSE_ALARM = 1e-4
+_LEAST_SEEN = 0.4  # of the memory, within a stretch
 _STRONG = 2.0  # An eigenvalue this many times the noise's largest is taken as a signal's.
 
 
@@ -28,7 +29,9 @@ def scatter(moments: Moments, eigen: Eigen) -> float:
     variances, groups, is_rare = _variances(moments, eigen)
     # A faint, fitful source can pass for noise, but it inflates only a few entries.
     wide = [variances[kept] for kept in groups[is_rare]]
-    return max([1.0, *(float(min(each.mean(), 1.2 * np.median(each))) for each in wide)])
+    ratio = max([1.0, *(float(min(each.mean(), 1.2 * np.median(each))) for each in wide)])
+    # As the data's memory nears the length of a stretch, part of it lies between the stretches.
+    return ratio / max(1 - (ratio - 1) / float(moments.counts.mean()), _LEAST_SEEN)
 
 
 def scatters(moments: Moments, eigen: Eigen) -> Any:

@@ -1,4 +1,4 @@
-"""Many recordings, in batches that share the checks on their samples and a method's first steps."""
+"""Many recordings, in batches that share the checks on their samples."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +15,7 @@ from bayesdoa._data.observations import Covariance
 from bayesdoa._data.screening import untouched
 from bayesdoa._estimate.bands import Selection
 from bayesdoa._estimate.posing import holds_little, read
-from bayesdoa._estimate.request import Posed, Request
+from bayesdoa._estimate.request import Request
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.threads import one_blas_thread
 
@@ -42,17 +41,8 @@ def outcomes(jobs: Iterable[Job], most: int = _MOST_RECORDINGS) -> Iterator[Fit 
 
 
 def _fitted(batch: list[tuple[Request, Selection | Exception]]) -> Iterator[Fit | Exception]:
-    requests, chosen = [request for request, _ in batch], _screened(batch)
-    posed = [_caught(request.pose, each) for request, each in zip(requests, chosen, strict=True)]
-    problems = [each.problem for each in posed if isinstance(each, Posed)]
-    runs = iter(requests[0].method._runs(problems) if problems else ())
-    for request, each in zip(requests, posed, strict=True):
-        if isinstance(each, Exception):
-            yield each
-            continue
-        with one_blas_thread():
-            outcome = _caught(partial(request.finish, each), next(runs))
-        yield outcome
+    for (request, _), chosen in zip(batch, _screened(batch), strict=True):
+        yield _caught(request.run, chosen)
 
 
 def _screened(batch: list[tuple[Request, Selection | Exception]]) -> list[Selection | Exception]:

@@ -24,7 +24,8 @@ def _unexplained(problem: Problem, fit: Fit) -> list[Notice]:
     doubts = fit.explanations or any(
         each.kind in ("poor-fit", "unsupported-source") for each in fit.warnings
     )
-    if data.head is not None and (empty or doubts) and (late := delay_warning(data.head)):
+    may_be_empty = empty or (fit.count_probabilities is not None and fit.count_probabilities[0] > 0)
+    if data.head is not None and (may_be_empty or doubts) and (late := delay_warning(data.head)):
         return late
     if not empty:
         if data.head is None or data.head.shape[1] < _LONG or not fit.directions.size:

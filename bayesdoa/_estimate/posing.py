@@ -29,7 +29,7 @@ from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import MAX_SOURCES, InputError, whole_number
 from bayesdoa._util.files import PathLike
-from bayesdoa._util.notices import Notice, as_notices
+from bayesdoa._util.notices import Notice
 
 if TYPE_CHECKING:
     from bayesdoa._model.choice import Model, ModelLike
@@ -117,7 +117,7 @@ def pose(
         check_distances(rivals(resolved.priors, "coupling"), array)
         if resolved.priors.elevation is not None and estimated(elevation) is None:
             raise InputError("The prior on elevation needs a range, such as elevation=(0, 90).")
-        warnings += as_notices(bare_prior_warnings(resolved.priors.coupling, array))
+        warnings += bare_prior_warnings(resolved.priors.coupling, array)
 
     calibration = resolve_calibration(calibration)
     y, warnings = (chosen := read(chosen)).data, chosen.warnings + warnings

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -34,14 +33,6 @@ from bayesdoa._util.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from bayesdoa._model.choice import Model
-
-
-class Posed(NamedTuple):
-    """One recording, ready for a method."""
-
-    chosen: Selection
-    problem: Problem  # with its seam turned away from the sources
-    warnings: list[Notice]
 
 
 @dataclass(frozen=True)
@@ -78,9 +69,7 @@ class Request:
 
     def estimate(self, y: Any, array: Array | None) -> Fit:
         """Take all the steps, for one recording."""
-        posed = self.pose(self.select(y, array))
-        with one_blas_thread():
-            return self.finish(posed, lambda: self.method._run(posed.problem))
+        return self.run(self.select(y, array))
 
     def select(self, y: Any, array: Array | None) -> Selection:
         """Settle the geometry, and take the band."""
@@ -90,20 +79,20 @@ class Request:
             return chosen
         return replace(chosen, warnings=chosen.warnings + reading_warnings(self.calibration, y))
 
-    def pose(self, chosen: Selection) -> Posed:
-        """Check the data against the options, and reduce it."""
+    def run(self, chosen: Selection) -> Fit:
+        """Check the data against the options, reduce it, and run the method."""
         with one_blas_thread() if holds_little(chosen) else nullcontext():
             problem, warnings = self._problem(chosen)
-            return Posed(chosen, turned(problem), warnings)
+        with one_blas_thread():
+            problem = turned(problem)
+            fit = counted_as_asked(self.method, problem, self.method._run(problem))
+            if not (chosen.has_onsets and self.sources is None and not fit.directions.size):
+                return self._finish(chosen, problem, fit, warnings)
+        words = {"onsets": "no source stands out at the onsets, so all moments count alike"}
+        return self.run(replace(chosen, has_onsets=False, words=chosen.words | words))
 
-    def finish(self, posed: Posed, run: Callable[[], Fit]) -> Fit:
-        """Run the method, and put its result in the user's terms."""
-        chosen, problem, warnings = posed
-        fit = counted_as_asked(self.method, problem, run())
-        if chosen.has_onsets and self.sources is None and not fit.directions.size:
-            words = {"onsets": "no source stands out at the onsets, so all moments count alike"}
-            plain = self.pose(replace(chosen, has_onsets=False, words=chosen.words | words))
-            return self.finish(plain, lambda: self.method._run(plain.problem))
+    def _finish(self, chosen: Selection, problem: Problem, fit: Fit, warnings: list[Notice]) -> Fit:
+        """Put a method's result in the user's terms."""
         if self.calibration is not None:
             fit = complete(self.calibration, problem, fit)
         scale, spectrum, noise = problem.data.scale, fit.spectrum, fit.noise_variance

@@ -46,7 +46,7 @@ def turned(problem: Problem) -> Problem:
     if not is_whole_turn(asked := problem.sector):
         return problem
     if (prior := problem.model and problem.model.priors.direction) is not None:
-        from bayesdoa._inference.refined.gaussian import prior_middle
+        from bayesdoa._inference.narrowband.stated import prior_middle
 
         middle = prior_middle(prior, problem.sources)
         return replace(problem, sector=(middle - 180, middle + 180), turn=asked)

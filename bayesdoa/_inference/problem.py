@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -116,10 +114,6 @@ class Method(ABC):
 
     @abstractmethod
     def _run(self, problem: Problem) -> Fit: ...
-
-    def _runs(self, problems: Sequence[Problem]) -> list[Callable[[], Fit]]:
-        """Return a call that runs each problem. They have one model, and may share work."""
-        return [partial(self._run, problem) for problem in problems]
 
 
 class SourceMethod(Method):

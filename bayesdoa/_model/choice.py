@@ -6,6 +6,7 @@ import inspect
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -63,14 +64,18 @@ class Model:
     @staticmethod
     def paper() -> Model:
         """Return the model as Chen et al. print it: Gamma(1.001, 0.001) on α, ι and ϑ."""
-        return _PAPER
+        return _paper()
 
 
 # Every way in which the argument ``model`` can be given.
 ModelLike: TypeAlias = Model | Priors | Callable[..., Any] | PathLike
 
-_PAPER = Model("grid", gamma_priors(1e-3), centred=False)
 _DEFAULTS = {"grid": Model("grid"), "source": Model("source")}
+
+
+@cache
+def _paper() -> Model:
+    return Model("grid", gamma_priors(1e-3), centred=False)
 
 
 def form_name(model: Model) -> str:

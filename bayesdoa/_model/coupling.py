@@ -6,10 +6,7 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from numpy.typing import NDArray
 
 from bayesdoa._arrays.base import Array
@@ -17,17 +14,10 @@ from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._model.lags import lag_matrix
 from bayesdoa._model.parts import Part, Slot
-from bayesdoa._model.sites import (
-    NO_SPREAD,
-    Prior,
-    check_prior,
-    fixed_value,
-    real_form,
-    sample,
-    to_complex,
-    to_pairs,
-)
+from bayesdoa._model.sites import Prior, check_prior, fixed_value, gaussian, sample, to_complex
+from bayesdoa._util.deferred import dist, jax, jnp
 from bayesdoa._util.errors import InputError, positive_number, whole_number
+from bayesdoa._util.notices import Notice
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]
@@ -41,6 +31,16 @@ class Coupling(Part):
     @abstractmethod
     def sample(self, array: Array) -> Any:
         """Draw any NumPyro sites, and return C, a complex matrix of sensors × sensors."""
+
+
+class LinearTerms(NamedTuple):
+    """A coupling's terms as basis · x, where x lists the complex numbers in its sites."""
+
+    sites: dict[str, int]  # how many complex numbers each has
+    basis: Complexes  # lags × those numbers
+    mean: Floats  # of their real and imaginary parts, in turn
+    sd: Floats
+    is_exact: bool  # False if the prior is not Gaussian, and the default one stands in for it
 
 
 class _Lagged(Coupling):
@@ -57,13 +57,11 @@ class _Lagged(Coupling):
         """Draw the sites, and return the terms of lags 1, 2, …; later ones are zero."""
 
     @abstractmethod
-    def _moments(self, array: Array) -> tuple[Floats, Floats] | None: ...
+    def _linear(self, array: Array) -> LinearTerms:
+        """Return the terms as a linear function of the sites, with their prior."""
 
-    @abstractmethod
-    def _site_values(self, array: Array, terms: Complexes) -> dict[str, Any]: ...
-
-    def _reference(self, array: Array) -> Complexes:
-        return np.zeros(array.sensors, complex)
+    def _reference(self, array: Array) -> Complexes | None:
+        return None
 
 
 @dataclass(frozen=True)
@@ -75,12 +73,8 @@ class Uncoupled(_Lagged):
     def _sample_terms(self, array: Array) -> jax.Array:
         return jnp.zeros(0, complex)
 
-    def _moments(self, array: Array) -> tuple[Floats, Floats]:
-        size = 2 * lags_of(array).count
-        return np.zeros(size), np.zeros((size, size))
-
-    def _site_values(self, array: Array, terms: Complexes) -> dict[str, Any]:
-        return {}
+    def _linear(self, array: Array) -> LinearTerms:
+        return LinearTerms({}, np.zeros((0, 0), complex), np.zeros(0), np.zeros(0), True)
 
 
 @dataclass(frozen=True)
@@ -121,15 +115,18 @@ class Toeplitz(_Lagged):
 
     def _named_lags(self) -> int | None:
         """Return the rows of a prior that has one for each lag. A single row broadcasts."""
-        shape: Any = self.prior.shape() if isinstance(self.prior, dist.Distribution) else ()
+        if self.prior is None or not isinstance(self.prior, dist.Distribution):
+            return None
+        shape: Any = self.prior.shape()
         return shape[0] if len(shape) == 2 and shape[0] > 1 else None
 
-    def _fixed_prior(self, array: Array) -> Prior:
-        if self.prior is not None:
-            return self.prior
+    def _sd(self, array: Array) -> Floats:
+        """Return the standard deviation of each term's real or imaginary part, without a prior."""
         steps = lags_of(array).steps[: self._count(array)]
-        sd = (_TOEPLITZ_SCALE if self.scale is None else self.scale) / steps
-        return dist.Normal(0.0, sd[:, None] / np.sqrt(2))
+        return (_TOEPLITZ_SCALE if self.scale is None else self.scale) / steps / np.sqrt(2)
+
+    def _fixed_prior(self, array: Array) -> Prior:
+        return dist.Normal(0.0, self._sd(array)[:, None]) if self.prior is None else self.prior
 
     def _sample_terms(self, array: Array) -> jax.Array:
         lags = self._count(array)
@@ -140,20 +137,13 @@ class Toeplitz(_Lagged):
             prior = dist.Normal(0.0, (2 * precision[:, None]) ** -0.5)
         return to_complex(sample("coupling_terms", prior, (lags, 2), "lag"))
 
-    def _moments(self, array: Array) -> tuple[Floats, Floats] | None:
+    def _linear(self, array: Array) -> LinearTerms:
         lags = self._count(array)
-        normal = _normal(self._fixed_prior(array), (lags, 2)) if self.precision is None else None
-        if normal is None:
-            return None
-        mean, sd = (np.pad(part, (0, 2 * (lags_of(array).count - lags))) for part in normal)
-        return mean, np.diag(sd**2)
-
-    def _site_values(self, array: Array, terms: Complexes) -> dict[str, Any]:
-        terms = terms[: self._count(array)]
-        return {
-            "coupling_terms": to_pairs(terms),
-            "coupling_precision": 1 / (1e-4 + np.abs(terms) ** 2),
-        }
+        mean, sd, is_exact = _pairs_prior(self.prior, self._sd(array))
+        is_exact &= self.precision is None
+        return LinearTerms(
+            {"coupling_terms": lags}, np.eye(lags, dtype=complex), mean, sd, is_exact
+        )
 
 
 @dataclass(frozen=True)
@@ -189,8 +179,12 @@ class Impedance(_Lagged):
         return (self,) if self.sign else (replace(self, sign=-1), replace(self, sign=1))
 
     def _wave_prior(self, array: Array) -> Prior:
-        default = dist.Normal(0.0, _wave_sd(array)[:, None] / np.sqrt(2))
-        return default if self.prior is None else self.prior
+        return dist.Normal(0.0, self._wave_sd(array)[:, None]) if self.prior is None else self.prior
+
+    def _wave_sd(self, array: Array) -> Floats:
+        """Return the default standard deviations of b. Term m falls as distance to the m."""
+        closeness = np.clip(0.5 / lags_of(array).distances[0], 1.0, 2.5)
+        return np.array([0.3, 0.1, 0.05]) * closeness ** np.arange(1, 4) / np.sqrt(2)
 
     def _waves(self, array: Array) -> Any:
         """Return the three outgoing waves, as lags × 3."""
@@ -209,25 +203,28 @@ class Impedance(_Lagged):
         residual = sample("impedance_residual", residual_prior, (lags_of(array).count, 2), "lag")
         return self._waves(array) @ to_complex(wave) + to_complex(residual)
 
-    def _moments(self, array: Array) -> tuple[Floats, Floats] | None:
-        normal = _normal(self._wave_prior(array), (3, 2))
-        if normal is None:
-            return None
-        waves = real_form(self._waves(array))
-        residual = np.diag(np.repeat(self._residual_sd(array) ** 2, 2))
-        return waves @ normal[0], (waves * normal[1] ** 2) @ waves.T + residual
+    def _linear(self, array: Array) -> LinearTerms:
+        lags = lags_of(array).count
+        mean, sd, is_exact = _pairs_prior(self.prior, self._wave_sd(array))
+        return LinearTerms(
+            {"impedance_wave": 3, "impedance_residual": lags},
+            np.hstack([self._waves(array), np.eye(lags)]),
+            np.append(mean, np.zeros(2 * lags)),
+            np.append(sd, self._residual_sd(array).repeat(2)),
+            is_exact,
+        )
 
-    def _site_values(self, array: Array, terms: Complexes) -> dict[str, Any]:
-        vague = np.zeros(6), np.repeat(_wave_sd(array), 2)
-        mean, sd = _normal(self._wave_prior(array), (3, 2)) or vague
-        waves, weight = real_form(self._waves(array)), np.repeat(self._residual_sd(array), 2) ** -2
-        pairs = to_pairs(terms).ravel()
-        precision = (waves.T * weight) @ waves + np.diag(sd**-2)
-        wave = np.linalg.solve(precision, waves.T @ (weight * pairs) + mean / sd**2)
-        return {
-            "impedance_wave": wave.reshape(3, 2),
-            "impedance_residual": (pairs - waves @ wave).reshape(-1, 2),
-        }
+
+class Rescattering(Impedance):
+    """What S-parameters leave out: the wave that an antenna scatters when its port is open.
+
+    That is an outgoing wave too, about a tenth as strong as the mutual impedance.
+    """
+
+    kind: ClassVar[str] = "impedance"
+
+    def _wave_sd(self, array: Array) -> Floats:
+        return np.array([0.03, 0.01, 0.005])
 
 
 @dataclass(frozen=True)
@@ -251,11 +248,8 @@ class Equalised(_Lagged):
     def _sample_terms(self, array: Array) -> jax.Array:
         return self.inner._sample_terms(array)
 
-    def _moments(self, array: Array) -> tuple[Floats, Floats] | None:
-        return self.inner._moments(array)
-
-    def _site_values(self, array: Array, terms: Complexes) -> dict[str, Any]:
-        return self.inner._site_values(array, terms)
+    def _linear(self, array: Array) -> LinearTerms:
+        return self.inner._linear(array)
 
     def _reference(self, array: Array) -> Complexes:
         return array.steering(self.angle)[:, 0]
@@ -269,16 +263,17 @@ COUPLING = Slot(
 )
 
 
-def bare_prior_warnings(given: Any, array: Array) -> list[str]:
+def bare_prior_warnings(given: Any, array: Array) -> list[Notice]:
     """Say if a bare prior on coupling, which names no lags, has freed all of them."""
     listed = given if isinstance(given, tuple) else (given,)
     bare = [Toeplitz(prior=p) for p in listed if callable(p) and not isinstance(p, Coupling)]
     if all(each._named_lags() or fixed_value(each.prior) is not None for each in bare):
         return []
-    return [
+    text = (
         f"The bare prior on coupling frees all {lags_of(array).count} lag(s), which widens the "
         "intervals and slows the fit. Say how many you mean, as in bd.Toeplitz(lags=4, prior=...)."
-    ]
+    )
+    return [Notice("bare-prior", text)]
 
 
 def check_distances(couplings: tuple[Coupling, ...], array: Array) -> None:
@@ -295,10 +290,9 @@ class LagForm(NamedTuple):
     """What a fast path needs of a coupling that has one term for each lag."""
 
     inverse: bool  # as `lag_matrix` takes it
-    reference: Complexes  # likewise
+    reference: Complexes | None  # likewise
     lags: int  # how many terms are free
-    # The mean and covariance of all the terms as interleaved real pairs, if they are Gaussian.
-    moments: tuple[Floats, Floats] | None
+    terms: LinearTerms
 
 
 def has_lags(coupling: Coupling) -> bool:
@@ -308,38 +302,13 @@ def has_lags(coupling: Coupling) -> bool:
 
 def lag_form(coupling: Any, array: Array) -> LagForm:
     """Describe a coupling that `has_lags`."""
-    lags = 0 if isinstance(coupling, Uncoupled) else lags_of(array).count
-    if isinstance(coupling, Toeplitz):
-        lags = coupling._count(array)
-    return LagForm(coupling._inverse, coupling._reference(array), lags, coupling._moments(array))
+    terms = coupling._linear(array)
+    return LagForm(coupling._inverse, coupling._reference(array), len(terms.basis), terms)
 
 
-def sample_terms(coupling: Any, array: Array) -> jax.Array:
-    """Draw the sites of a coupling that `has_lags`, and return its terms."""
-    return coupling._sample_terms(array)
-
-
-def term_sites(coupling: Any, array: Array, terms: Complexes) -> dict[str, Any]:
-    """Return likely values of the sites of a coupling that `has_lags`, given its first terms."""
-    return coupling._site_values(array, np.pad(terms, (0, lags_of(array).count - len(terms))))
-
-
-def _wave_sd(array: Array) -> Floats:
-    """Return the standard deviations of b. Term m falls as the m-th power of distance."""
-    closeness = np.clip(0.5 / lags_of(array).distances[0], 1.0, 2.5)
-    return np.array([0.3, 0.1, 0.05]) * closeness ** np.arange(1, 4)
-
-
-def _normal(prior: Any, shape: tuple[int, ...]) -> tuple[Floats, Floats] | None:
-    """Return the flat means and standard deviations of a Normal or a Delta that fits the shape."""
-    if (value := fixed_value(prior)) is not None and not np.iscomplexobj(value):
-        moments = value, NO_SPREAD
-    elif type(prior) is dist.Normal:
-        moments = prior.loc, prior.scale
-    else:
-        return None
-    try:
-        mean, sd = (np.broadcast_to(np.asarray(p, float), shape) for p in moments)
-    except ValueError:
-        return None  # Sampling the site reports the shape.
-    return mean.ravel(), sd.ravel()
+def _pairs_prior(prior: Prior | None, default_sd: Floats) -> tuple[Floats, Floats, bool]:
+    """Return the means and standard deviations of a site of pairs, and whether they are its own."""
+    moments = None if prior is None else gaussian(prior, (len(default_sd), 2))
+    if moments is not None:
+        return *moments, True
+    return np.zeros(2 * len(default_sd)), default_sd.repeat(2), prior is None

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import numpyro.distributions as dist
+
+from bayesdoa._util.deferred import dist
 
 
 def describe(value: Any) -> str:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._model.parts import Part, Slot
 from bayesdoa._model.sites import NO_SPREAD, Prior, check_prior, sample
+from bayesdoa._util.deferred import dist, jnp
 from bayesdoa._util.errors import InputError, finite_number
 
 TO_LOG = np.array([np.log(10) / 20, 1j * np.pi / 180])  # from dB and degrees to log g
@@ -64,6 +63,31 @@ class EqualGains(Gains):
 
     def sample(self, array: Array) -> Any:
         return jnp.ones(array.sensors)
+
+
+@dataclass(frozen=True)
+class ChannelLevels(Gains):
+    """Receivers whose gains differ in size, by ``db``. These act on a channel's noise too.
+
+    The site "channel_levels" is in decibels, and the factors have a mean square of 1. ``inner``
+    holds the gains that act on signals alone.
+    """
+
+    inner: Gains = field(default_factory=EqualGains)
+
+    kind: ClassVar[str] = "levels"
+
+    def __repr__(self) -> str:
+        return f"ChannelLevels(db={self.db:g}, inner={self.inner!r})"
+
+    def sample(self, array: Array) -> Any:
+        return self.inner.sample(array)
+
+    def sample_levels(self, array: Array) -> Any:
+        """Draw the factors on each channel's whole output."""
+        levels = sample("channel_levels", dist.Normal(0.0, self.db), (array.sensors,), "sensor")
+        powers = 10 ** (levels / 10)
+        return (powers / powers.mean()) ** 0.5
 
 
 GAINS = Slot("gains", Gains, {"equal": EqualGains(), "unequal": Gains()}, lambda p: Gains(prior=p))

@@ -16,7 +16,10 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Complex, Float
 
 from bayesdoa._data.observations import Covariance
+from bayesdoa._util.deferred import import_numpyro
 from bayesdoa._util.errors import InputError
+
+import_numpyro()
 
 
 class Draw(NamedTuple):

@@ -11,8 +11,7 @@ from abc import ABC
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
-
+from bayesdoa._util.deferred import jnp
 from bayesdoa._util.errors import InputError
 
 

@@ -6,10 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import jax
-import numpyro
-import numpyro.distributions as dist
-
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._model.coupling import COUPLING, Coupling, Toeplitz, Uncoupled, check_distances
@@ -17,8 +13,9 @@ from bayesdoa._model.describe import describe
 from bayesdoa._model.gains import GAINS, Gains
 from bayesdoa._model.noise import NOISE, Noise
 from bayesdoa._model.parts import checked
-from bayesdoa._model.sites import Prior, check_positive, check_prior, sample
+from bayesdoa._model.sites import Prior, check_positive, check_prior, fixed_value, sample
 from bayesdoa._model.source import SOURCE, Source
+from bayesdoa._util.deferred import dist, jax, numpyro
 from bayesdoa._util.errors import InputError
 
 Form = Literal["grid", "source"]
@@ -53,6 +50,8 @@ class Priors:
         elevation: Source model only, where elevation is estimated: degrees, likewise.
         correlation: Source model only: for each pair of sources, the real and imaginary parts
             of Fisher's z of their partial correlation.
+        count: For `refined` and the samplers: a discrete distribution over the number of sources,
+            such as ``dist.Poisson(1.5)``, where that number is not given.
     """
 
     noise_variance: Prior | None = None
@@ -67,6 +66,7 @@ class Priors:
     noise: Noise | str | Prior | Sequence[Noise | str] | None = None
     source: Source | str | Prior | Sequence[Source | str] | None = None
     elevation: Prior | None = None
+    count: dist.Distribution | None = None
 
     def __post_init__(self) -> None:
         for name, prior in stated(self).items():
@@ -74,6 +74,7 @@ class Priors:
                 check_prior(name, prior)
             elif isinstance(prior, list):
                 object.__setattr__(self, name, tuple(prior))
+        _check_count(self.count)
         for name in SLOTS:
             rivals(self, name)
         for pair in _VARIANCES.items():
@@ -84,6 +85,17 @@ class Priors:
 
     def __repr__(self) -> str:
         return f"Priors({', '.join(f'{name}={describe(p)}' for name, p in stated(self).items())})"
+
+
+def _check_count(prior: Any) -> None:
+    if prior is None:
+        return
+    is_distribution = isinstance(prior, dist.Distribution) and prior.shape() == ()
+    if not is_distribution or not (prior.support.is_discrete or fixed_value(prior) is not None):
+        raise InputError(
+            "The prior on count must be a distribution over one whole number, such as "
+            f"dist.Poisson(1.5) or dist.Categorical(probs); it is {describe(prior)}."
+        )
 
 
 def stated(priors: Priors) -> dict[str, Any]:
@@ -117,7 +129,8 @@ def unserved(priors: Priors, form: Form) -> list[str]:
     """Return the stated fields that a form of model has no place for."""
     if form == "source":
         return ["offset"] * (priors.offset is not None)
-    sites = [name for name in ("direction", "elevation", "correlation") if name in stated(priors)]
+    names = ("direction", "elevation", "correlation", "count")
+    sites = [name for name in names if name in stated(priors)]
     return sites + [slot for slot in ("noise", "source") if not is_plain(priors, slot)]
 
 

@@ -1,19 +1,18 @@
 """Turn a user's prior into a NumPyro site."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
-from jax import Array
 
+from bayesdoa._util.deferred import dist, jax, jnp, numpyro
 from bayesdoa._util.errors import InputError
 
 # A function takes the shape that is wanted, may sample sites of its own, and returns either
 # the distribution given those sites or the value itself. A `dist.Delta` stands for its value.
-Prior: TypeAlias = dist.Distribution | Callable[[tuple[int, ...]], Any]
+Prior: TypeAlias = "dist.Distribution | Callable[[tuple[int, ...]], Any]"
 
 # A standard deviation that stands for none: a Normal with it is as good as a point.
 NO_SPREAD = 1e-6
@@ -24,6 +23,21 @@ def fixed_value(prior: object) -> Any:
     while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
         prior = prior.base_dist
     return prior.v if isinstance(prior, dist.Delta) else None
+
+
+def gaussian(prior: Any, shape: tuple[int, ...]) -> tuple[Any, Any] | None:
+    """Return the flat means and standard deviations of a Normal or a Delta that fits the shape."""
+    if (value := fixed_value(prior)) is not None and not np.iscomplexobj(value):
+        moments = value, NO_SPREAD
+    elif type(prior) is dist.Normal:
+        moments = prior.loc, prior.scale
+    else:
+        return None
+    try:
+        mean, sd = (np.broadcast_to(np.asarray(p, float), shape) for p in moments)
+    except ValueError:
+        return None  # Sampling the site reports the shape.
+    return mean.ravel(), sd.ravel()
 
 
 def check_prior(name: str, prior: object) -> None:
@@ -37,7 +51,7 @@ def check_prior(name: str, prior: object) -> None:
 
 def check_positive(name: str, prior: Prior | None) -> None:
     """Refuse a distribution that allows negative values."""
-    if not isinstance(prior, dist.Distribution):
+    if prior is None or not isinstance(prior, dist.Distribution):
         return
     if (value := fixed_value(prior)) is not None:
         if not np.all(np.asarray(value) > 0):
@@ -52,7 +66,7 @@ def check_positive(name: str, prior: Prior | None) -> None:
         )
 
 
-def sample(name: str, prior: Prior, shape: tuple[int, ...], plate: str | None = None) -> Array:
+def sample(name: str, prior: Prior, shape: tuple[int, ...], plate: str | None = None) -> jax.Array:
     """Draw the site ``name``. Its first axis is the plate, where the prior is independent."""
     given = prior if isinstance(prior, dist.Distribution) else prior(shape)
     if (value := fixed_value(given)) is not None:
@@ -84,6 +98,11 @@ def sample(name: str, prior: Prior, shape: tuple[int, ...], plate: str | None = 
         return numpyro.sample(name, given.to_event(len(batch) - 1))
 
 
+def check_shape(name: str, prior: Prior, shape: tuple[int, ...]) -> None:
+    """Raise now what drawing the site would raise."""
+    jax.eval_shape(numpyro.handlers.seed(lambda: sample(name, prior, shape), 0))
+
+
 def to_complex(pairs: Any) -> Any:
     """Join real and imaginary parts that lie along the last axis. NumPyro's sites are real."""
     return pairs[..., 0] + 1j * pairs[..., 1]
@@ -99,3 +118,12 @@ def real_form(matrix: Any) -> Any:
     xp = matrix.__array_namespace__()
     rows = [to_pairs(matrix.conj()), to_pairs(1j * matrix.conj())]
     return xp.stack(rows, axis=1).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])
+
+
+def correlation_site(covariance: Any) -> Any:
+    """Return the value of the site "correlation" for a positive definite source covariance."""
+    root = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
+    left = np.sqrt(np.cumsum(np.abs(root[:, ::-1]) ** 2, axis=1)[:, ::-1])
+    below = np.tril_indices(len(root), -1)
+    partial = root[below] / left[below]
+    return to_pairs(np.arctanh(np.abs(partial)) * np.exp(1j * np.angle(partial)))

@@ -5,19 +5,20 @@ from __future__ import annotations
 import inspect
 from abc import abstractmethod
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 
 from bayesdoa._arrays.angles import joined
 from bayesdoa._arrays.base import Array, steering_at
 from bayesdoa._model.parts import Part, Slot, checked
 from bayesdoa._model.sites import Prior, check_positive, check_prior, sample, to_complex
+from bayesdoa._util.deferred import dist, jnp
 from bayesdoa._util.errors import InputError, positive_number
 
-_SHAPE_SD = np.array([0.1, 0.05])  # a skewness of 0.6, and an excess kurtosis of 1.2
+SHAPE_SD = np.array([0.1, 0.05])  # a skewness of 0.6, and an excess kurtosis of 1.2
+CENTRE_SD = 30**-0.5  # that of the mean of 30 scatterers
 
 
 class Source(Part):
@@ -74,23 +75,51 @@ class Cluster(Source):
     def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:
         prior = dist.LogNormal(jnp.log(self.spread), 1.0) if self.prior is None else self.prior
         spread = sample("spread", prior, directions.shape, "source")
-        # Gauss-Hermite quadrature. A longer array needs more rays for the same spread.
-        count = min(4 + array.sensors // 2, 25)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-        # Hermite polynomials bend the rays' law without moving its mean (Cornish and Fisher).
-        shape = sample("cluster_shape", dist.Normal(0.0, _SHAPE_SD), (len(directions), 2), "source")
-        offsets = nodes + shape @ np.stack([nodes**2 - 1, nodes**3 - 3 * nodes])
+        nodes, bends, sizes = cluster_rays(self._rays(array))
+        shape = sample("cluster_shape", dist.Normal(0.0, SHAPE_SD), (len(directions), 2), "source")
+        offsets, count = nodes + shape @ bends + self._sample_centres(len(directions)), len(nodes)
         heights = None if elevations is None else jnp.repeat(elevations, count)
         around = (directions[:, None] + spread[:, None] * offsets).ravel()
         rays = Point().sample(array, around, heights)
-        return rays.reshape(array.sensors, -1, count) * np.sqrt(weights / weights.sum())
+        return rays.reshape(array.sensors, -1, count) * sizes
+
+    def _rays(self, array: Array) -> int:
+        return min(4 + array.sensors // 2, 25)  # A longer array needs more for the same spread.
+
+    def _sample_centres(self, sources: int) -> Any:
+        return 0.0
+
+
+class Scatterers(Cluster):
+    """A cluster of a few dozen scatterers, whose middle is not quite the source's direction.
+
+    The site "cluster_centre" is that offset, in units of the spread.
+    """
+
+    kind: ClassVar[str] = "cluster"
+
+    def _rays(self, array: Array) -> int:
+        return min(super()._rays(array), 9)  # Its spread is a small part of a beam.
+
+    def _sample_centres(self, sources: int) -> Any:
+        return sample("cluster_centre", dist.Normal(0.0, CENTRE_SD), (sources,), "source")[:, None]
+
+
+@cache
+def cluster_rays(count: int) -> tuple[Any, Any, Any]:
+    """Return the rays' offsets at unit spread, what the shape adds, and their sizes."""
+    # The rays are the nodes of Gauss-Hermite quadrature.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    # Hermite polynomials bend the rays' law without moving its mean (Cornish and Fisher).
+    return nodes, np.stack([nodes**2 - 1, nodes**3 - 3 * nodes]), np.sqrt(weights / weights.sum())
 
 
 @dataclass(frozen=True)
 class Distorted(Source):
     """Elements whose patterns differ, so that each has an error of its own towards each source.
 
-    The site "pattern_errors" holds the logarithm of each factor, as nepers and radians.
+    The site "pattern_errors" holds the real and imaginary parts of each relative error. A weak
+    echo that is coherent with its source has the same effect.
     """
 
     scale: float = 0.1
@@ -101,9 +130,7 @@ class Distorted(Source):
     def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:
         size = (len(directions), array.sensors, 2)
         errors = to_complex(sample("pattern_errors", dist.Normal(0.0, self.scale), size, "source"))
-        return jnp.exp(errors).T[:, :, None] * sample_rays(
-            self.shape, array, directions, elevations
-        )
+        return (1 + errors).T[:, :, None] * sample_rays(self.shape, array, directions, elevations)
 
 
 def sample_rays(shape: Source, array: Array, directions: Any, elevations: Any) -> Any:

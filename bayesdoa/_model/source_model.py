@@ -10,25 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Complex
-from numpy.typing import NDArray
 
 from bayesdoa._arrays.angles import Sector, joined
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.corrections import Uncertainty, error_factors
 from bayesdoa._arrays.sectors import as_searched, check_elevation, check_sector, estimated
+from bayesdoa._model import defaults
 from bayesdoa._model.coupling import Toeplitz
 from bayesdoa._model.elevation import OnSphere
+from bayesdoa._model.gains import ChannelLevels
 from bayesdoa._model.likelihood import Draw, observe_integrated
 from bayesdoa._model.parts import checked
 from bayesdoa._model.priors import Priors, check_form, one_part, sample_mixing, sample_variance
-from bayesdoa._model.sites import sample, to_complex, to_pairs
+from bayesdoa._model.sites import sample, to_complex
 from bayesdoa._model.source import sample_rays
 from bayesdoa._util.errors import MAX_SOURCES, whole_number
 
-# Each spans many decades, so that the data decides.
 DEFAULTS = Priors(
-    noise_variance=dist.LogNormal(math.log(0.01), 5.0, validate_args=False),
-    source_power=dist.LogNormal(math.log(0.3), 3.0, validate_args=False),
+    noise_variance=dist.LogNormal(*defaults.LOG_NOISE_VARIANCE, validate_args=False),
+    source_power=dist.LogNormal(*defaults.LOG_SOURCE_POWER, validate_args=False),
 )
 
 
@@ -85,7 +85,8 @@ def sample_sources(
     """
     n = array.sensors
     if not sources:
-        return Draw(jnp.zeros((n, 1), complex), _sample_noise(array, priors), jnp.eye(n) + 0j)
+        draw = Draw(jnp.zeros((n, 1), complex), _sample_noise(array, priors), jnp.eye(n) + 0j)
+        return _with_levels(array, priors, draw)
     direction, elevation = sample_angles(priors, sources, sector, sky)
     power = sample_variance(priors, DEFAULTS, "source_power", (sources,), "source")
     root = jnp.sqrt(power)[:, None] * _sample_correlation_root(priors, sources)  # P = root rootᴴ
@@ -99,7 +100,17 @@ def sample_sources(
     # Where two sources are correlated, so are their matching rays.
     waves = (rays.mT @ root).reshape(n, -1)
     factor = mixing @ waves
-    return Draw(factor if response is None else response @ factor, noise, mixing)
+    factor = factor if response is None else response @ factor
+    return _with_levels(array, priors, Draw(factor, noise, mixing))
+
+
+def _with_levels(array: Array, priors: Priors, draw: Draw) -> Draw:
+    """Apply any gains that act on a channel's whole output."""
+    if not isinstance(gains := one_part(priors, "gains"), ChannelLevels):
+        return draw
+    levels, (factor, noise, mixing) = gains.sample_levels(array)[:, None], draw
+    noise = noise if noise.ndim else noise * jnp.eye(array.sensors) + 0j
+    return Draw(levels * factor, levels * noise * levels.T, levels * mixing)
 
 
 def sample_angles(
@@ -128,7 +139,9 @@ def _sample_correlation_root(priors: Priors, sources: int) -> Complex[jax.Array,
     """Draw the Cholesky factor of the correlation matrix, by way of partial correlations."""
     if sources == 1:
         return jnp.ones((1, 1), complex)
-    prior = dist.Normal(0.0, 1.0) if priors.correlation is None else priors.correlation
+    prior = priors.correlation
+    if prior is None:
+        prior = dist.Normal(0.0, defaults.CORRELATION_SD)
     return correlation_root(
         sample("correlation", prior, (math.comb(sources, 2), 2), "pair"), sources
     )
@@ -144,12 +157,3 @@ def correlation_root(pairs: jax.Array, sources: int) -> Complex[jax.Array, "sour
     # Each partial correlation leaves √(1 − |ρ|²) = 1/cosh |z| of its row to the later columns.
     spent = jnp.zeros((sources, sources)).at[below].set(jnp.logaddexp(size, -size) - math.log(2))
     return partial * jnp.exp(spent - jnp.cumsum(spent, axis=1))
-
-
-def correlation_site(covariance: NDArray[np.complex128]) -> NDArray[np.float64]:
-    """Return the value of the site "correlation" for a positive definite source covariance."""
-    root = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
-    left = np.sqrt(np.cumsum(np.abs(root[:, ::-1]) ** 2, axis=1)[:, ::-1])
-    below = np.tril_indices(len(root), -1)
-    partial = root[below] / left[below]
-    return to_pairs(np.arctanh(np.abs(partial)) * np.exp(1j * np.angle(partial)))

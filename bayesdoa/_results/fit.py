@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -42,16 +41,6 @@ class History(NamedTuple):
 
     objective: Floats
     directions: Floats | None
-
-
-def student_density(
-    at: Floats, sector: Sector, centres: Floats, scales: Floats, dof: float
-) -> Floats:
-    """Return the sum, over some sources, of Student's t density of their azimuths."""
-    offsets = at.ravel() - centres[:, None]
-    z = (nearest_turn(offsets, 0) if is_whole_turn(sector) else offsets) / scales[:, None]
-    peak = math.lgamma((dof + 1) / 2) - math.lgamma(dof / 2) - math.log(math.pi * dof) / 2
-    return (1 / scales @ np.exp(peak - (dof + 1) / 2 * np.log(1 + z * z / dof))).reshape(at.shape)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-import jax
+from bayesdoa._util.deferred import jax
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -13,8 +13,8 @@ import bayesdoa as bd
 from bayesdoa._arrays.angles import directions_frame
 from bayesdoa._arrays.base import steering_at
 from bayesdoa._calibrate.response import Response
+from bayesdoa._calibrate.rivals import rival
 from bayesdoa._calibrate.uncertainty import anchors
-from bayesdoa._inference.refined.gaussian import rival
 
 LINE, RING = bd.ULA(5, 0.45), bd.UCA(5, 0.45)
 KNOWN = np.linspace(-48, 48, 9)

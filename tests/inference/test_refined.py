@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 
@@ -31,7 +32,8 @@ def test_it_is_inference_on_the_numpyro_source_model(x64):
     """Newton's method on the NumPyro model finds the same mode, spread and evidence ratio."""
     scene = bd.dipole_scene("n8_d050", seed=1, snr_db=5)
     rivals = [bd.Impedance(-1, residual=0.01), bd.Impedance(-1, residual=0.05)]
-    fits = [refined(scene, model=bd.Priors(coupling=rival)) for rival in rivals]
+    free = dist.Normal(0.0, 1.5)  # By default the sources may also be independent.
+    fits = [refined(scene, model=bd.Priors(coupling=each, correlation=free)) for each in rivals]
     evidence = []
     for fit in fits:
         target = fit._posterior.target.tempered(1.0)
@@ -46,7 +48,7 @@ def test_it_is_inference_on_the_numpyro_source_model(x64):
         evidence.append(log_evidence)
 
     share = 1 / (1 + np.exp(evidence[1] - evidence[0]))
-    averaged = refined(scene, model=bd.Priors(coupling=rivals)).directions
+    averaged = refined(scene, model=bd.Priors(coupling=rivals, correlation=free)).directions
     weight = (averaged - fits[1].directions) / (fits[0].directions - fits[1].directions)
     assert_allclose(weight, share, atol=0.05)
 
@@ -169,7 +171,7 @@ def test_a_rival_of_similar_evidence_is_flagged():
 
 
 @pytest.mark.parametrize("faults", [None, "gain_errors"])
-def test_clean_data_and_gain_errors_compile_nothing(caplog, faults):
+def test_it_compiles_nothing(caplog, faults):
     with jax.log_compiles():
         for sensors, snapshots, directions in [(13, 50, [0]), (17, 5000, [-30, 0, 20, 45])]:
             array = bd.ULA(sensors, 0.45)

@@ -13,9 +13,9 @@ from scipy.stats import multivariate_normal
 
 import bayesdoa as bd
 from bayesdoa._inference.density.flat import evaluate, initial_point
-from bayesdoa._model.coupling import lag_form, sample_terms
+from bayesdoa._model.coupling import lag_form
 from bayesdoa._model.likelihood import Draw, log_likelihood
-from bayesdoa._model.source_model import correlation_site
+from bayesdoa._model.sites import correlation_site, real_form
 
 ARRAY = bd.ULA(5, 0.4)
 pytestmark = pytest.mark.usefixtures("x64")
@@ -103,13 +103,12 @@ def test_the_source_model_has_the_covariance_that_its_sites_say():
 @pytest.mark.parametrize("coupling", [bd.Impedance(1), bd.Toeplitz(2, 0.3)])
 def test_a_couplings_gaussian_moments_are_those_of_its_sites(coupling):
     def draw(key):
-        return handlers.seed(sample_terms, key)(coupling, ARRAY)
+        return handlers.seed(coupling._sample_terms, key)(ARRAY)
 
     terms = np.array(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 40_000)))
-    size = 2 * terms.shape[1]
-    assert_allclose(
-        np.cov(terms.view(float).T), lag_form(coupling, ARRAY).moments[1][:size, :size], atol=3e-3
-    )
+    linear = lag_form(coupling, ARRAY).terms
+    root = real_form(linear.basis) * linear.sd
+    assert_allclose(np.cov(terms.view(float).T), root @ root.T, atol=3e-3)
 
 
 def test_the_flat_density_is_numpyros():

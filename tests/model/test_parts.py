@@ -79,15 +79,13 @@ def test_the_parts_make_the_covariance_that_the_manual_gives(x64):
 def test_the_written_derivative_of_coupling_is_autodiffs(x64, inverse, equalised):
     rng = np.random.default_rng(1)
     terms, waves = 0.2 * rng.normal(size=8).view(complex), ARRAY.steering([5, 40])
-    reference = equalised * ARRAY.steering(15)[:, 0]
+    reference = ARRAY.steering(15)[:, 0] if equalised else None
 
     def response(terms):
-        return lag_matrix(ARRAY, terms, inverse, jnp.asarray(reference)).matrix @ waves
+        return lag_matrix(ARRAY, terms, inverse, reference).matrix @ waves
 
-    # Beside it stands a coupling of the other form, as in a search.
-    forms = np.array([inverse, not inverse]), np.array([reference, 0 * reference])
-    at = lag_matrix(ARRAY, np.array([terms, terms]), *forms)
-    written = lag_changes(ARRAY, at, *forms, np.array([waves.T] * 2), 4)[0]
+    at = lag_matrix(ARRAY, terms, inverse, reference)
+    written = lag_changes(ARRAY, at, inverse, reference, waves.T, 4)
     assert_allclose(written, jax.jit(jax.jacfwd(response, holomorphic=True))(terms).T, atol=1e-12)
 
 

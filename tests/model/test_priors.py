@@ -66,7 +66,9 @@ def test_a_prior_on_direction_picks_an_alias_and_sets_the_count():
 @pytest.mark.parametrize("method", ["refined", "dfsmc"])
 def test_a_prior_on_noise_moves_the_noise(method):
     plain = fit(method)
-    noisy = fit(method, noise_variance=dist.LogNormal(np.log(0.5), 0.001))
+    # It is five times too high, and any fault of the noise would be used to get round it.
+    white = {"noise": "white", "gains": "equal"} if method == "refined" else {}
+    noisy = fit(method, noise_variance=dist.LogNormal(np.log(0.5), 0.001), **white)
     assert plain.noise_variance < in_units(0.15)
     assert noisy.noise_variance == pytest.approx(in_units(0.5), rel=0.05)
     if method == "refined":

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bayesdoa._inference.density.compiled import Compiled
 from bayesdoa._inference.density.target import Target
 
 _LEAST_SIZE = 1e-12
@@ -29,7 +28,7 @@ class _State(NamedTuple):
     at_start: tuple[Array, Array]  # the value, and the gradient without whitening
 
 
-@Compiled
+@jax.jit
 def bfgs(target: Target, start: Any, root: Any, steps: int, tolerance: float) -> tuple[Array, ...]:
     """Take up to this many steps, preconditioned by ``root``.
 

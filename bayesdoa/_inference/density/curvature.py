@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bayesdoa._inference.density.compiled import Compiled
 from bayesdoa._inference.density.flat import evaluate
 from bayesdoa._inference.density.target import Target
 from bayesdoa._model.likelihood import product
@@ -53,7 +52,7 @@ def curvature_of(target: Target, point: Any) -> tuple[Callable[[Any], Curvature]
     return exact, False
 
 
-@Compiled
+@jax.jit
 def _fisher(target: Target, point: Array) -> Curvature:
     def rest(at: Array) -> tuple[Array, Any]:
         run = evaluate(target, at)

@@ -28,8 +28,8 @@ from bayesdoa._inference.density.predictive import (
 )
 from bayesdoa._inference.density.target import Target, point_at
 from bayesdoa._model.choice import Model, form_name
-from bayesdoa._model.sites import to_pairs
-from bayesdoa._model.source_model import correlation_root, correlation_site
+from bayesdoa._model.sites import correlation_site, to_pairs
+from bayesdoa._model.source_model import correlation_root
 from bayesdoa._results.fit import Fit
 from bayesdoa._results.mixture import Mixture
 from bayesdoa._results.predictive import Predicted

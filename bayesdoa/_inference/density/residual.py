@@ -1,42 +1,14 @@
-"""What a fitted covariance Σ leaves unexplained, against what chance would leave.
-
-With W = Σ^(−1/2), each entry of W R Wᴴ − I has variance 1/M if the model is right. In the
-eigenvectors of Σ, the entries between the signal's and the noise's subspace are those that move a
-direction. Their mean square, in units of 1/M, is the misfit τ.
-"""
+"""The residual of any NumPyro model's covariance."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from bayesdoa._data.observations import Observations
 from bayesdoa._inference.density.laplace import Laplace
-
-
-class Residual(NamedTuple):
-    """Some entries of the whitened residual."""
-
-    energy: float  # M times their sum of squares
-    dimensions: float  # the real degrees of freedom that the fit leaves them
-
-    @property
-    def ratio(self) -> float:
-        """The energy over its mean under a right model."""
-        return self.energy / self.dimensions
-
-    def exceeds(self, ratio: float, chance: float) -> bool:
-        """Tell whether the energy passes this multiple of its mean, and not by chance."""
-        return self.ratio > ratio and bool(chdtrc(self.dimensions, self.energy) < chance)
-
-
-class Residuals(NamedTuple):
-    """The entries that bear on direction, and all of them."""
-
-    across: Residual
-    whole: Residual
+from bayesdoa._inference.residual import Residual, Residuals
 
 
 def residuals(data: Observations, covariance: Any, sources: int, fit: Laplace) -> Residuals:

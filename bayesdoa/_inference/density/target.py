@@ -15,10 +15,8 @@ from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._data.observations import Covariance
 from bayesdoa._data.spectra import Bins
-from bayesdoa._inference.density.compiled import Compiled
 from bayesdoa._inference.density.flat import Evaluation, evaluate, initial_point
 from bayesdoa._inference.density.hyperparameters import Lifted, fixed, lift
-from bayesdoa._inference.density.traced_array import TracedArray, as_data
 from bayesdoa._inference.density.user_code import call_function, check_user_code
 from bayesdoa._inference.problem import Problem
 from bayesdoa._model.choice import Model
@@ -43,15 +41,13 @@ class Target:
     bins: Bins | None  # in place of the data, if that is wideband
     samples: Any  # at unit mean power, for a user's function alone
     lifted: Lifted[Model]
-    geometry: Lifted[Array] | TracedArray
+    geometry: Lifted[Array]
     region: Lifted[tuple[Sector, Sector | None]]
     sources: int = field(metadata={"static": True})
-    # With no prior or part of a user's, its structure in words tells it from any other.
-    is_stock: bool = field(default=False, metadata={"static": True})
 
     @property
     def array(self) -> Array:
-        return self.geometry if isinstance(self.geometry, TracedArray) else self.geometry.value
+        return self.geometry.value
 
     @property
     def sector(self) -> Sector:
@@ -104,13 +100,8 @@ class Target:
         return replace(self, data=self.data._replace(snapshots=snapshots), misfit=float(misfit))
 
 
-def make_target(
-    problem: Problem, model: Model, sources: int, misfit: float = 1.0, any_geometry: bool = False
-) -> Target:
-    """Bind a settled model to a problem's data. A user's code is checked here.
-
-    With ``any_geometry``, the array's positions are data too, where the parts allow it.
-    """
+def make_target(problem: Problem, model: Model, sources: int, misfit: float = 1.0) -> Target:
+    """Bind a settled model to a problem's data. A user's code is checked here."""
     array, data, samples = problem.array, problem.data, None
     if callable(model.form) and data.samples is not None:
         samples = jnp.asarray(data.samples / np.sqrt(data.scale))
@@ -125,7 +116,7 @@ def make_target(
         problem.bins,
         samples,
         lifted,
-        as_data(array) if any_geometry and not lifted.has_user_code else fixed(array),
+        fixed(array),
         # The sector sets the size of a grid, and a user's function may need its value.
         fixed(region) if model.form == "grid" or callable(model.form) else lift(region),
         sources,
@@ -151,13 +142,13 @@ def _check(target: Target) -> None:
     check_user_code(target, target.sources if callable(target.model.form) else None)
 
 
-@Compiled
+@jax.jit
 def point_at(target: Target, values: dict[str, Any]) -> jax.Array:
     """Return the unconstrained vector at which the target's sites have these values."""
     return initial_point(target, values)
 
 
-@Compiled
+@jax.jit
 def run_at(target: Target, point: jax.Array) -> Evaluation:
     """Return the sites, and the model's `Draw`, at an unconstrained vector."""
     return evaluate(target, point)

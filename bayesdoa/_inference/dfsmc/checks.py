@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._data.eigen import LEAKAGE, POOR_MISFIT
+from bayesdoa._inference.narrowband.scans import gain
 from bayesdoa._inference.problem import Problem, unsupported_warning
 from bayesdoa._inference.refined.method import Refined
-from bayesdoa._inference.refined.subspace import gain
 from bayesdoa._model.choice import Model
 from bayesdoa._model.coupling import has_lags
 from bayesdoa._model.priors import Priors, one_part

@@ -32,10 +32,9 @@ class Conjugate(NamedTuple):
         linear = isinstance(kind, Uncoupled) or toeplitz_lags(target)
         if linear and has_lags(kind) and is_plain(priors, "gains"):
             hyperprior = _gamma(getattr(kind, "precision", None), least_shape=0.0)
-            form = lag_form(kind, target.array)
-            if form.moments is not None:
-                mean, covariance = form.moments
-                normal = mean[: 2 * form.lags], 1 / covariance.diagonal()[: 2 * form.lags]
+            terms = lag_form(kind, target.array).terms
+            if terms.is_exact:
+                normal = terms.mean, terms.sd**-2
         return Conjugate(
             _gamma(priors.noise_precision or DEFAULTS.noise_precision)
             if priors.noise_variance is None

@@ -7,6 +7,7 @@ before c has moved; where noise is strong, the prior on ϑ shuts lags that have 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,10 +16,9 @@ from bayesdoa._arrays.lags import lags_of, nearest_terms, toeplitz
 from bayesdoa._arrays.line import ULA
 from bayesdoa._data.eigen import POOR_MISFIT
 from bayesdoa._inference.dfsmc.checks import unexplained
+from bayesdoa._inference.narrowband import scans
 from bayesdoa._inference.problem import Problem
-from bayesdoa._inference.refined import scans
-from bayesdoa._inference.refined.climb import Search
-from bayesdoa._inference.refined.search import find
+from bayesdoa._inference.refined.inference import likeliest
 from bayesdoa._model.priors import Priors
 
 Floats = NDArray[np.float64]
@@ -38,10 +38,8 @@ def coupling_starts(problem: Problem, sources: int, lags: int) -> Iterator[Compl
         yield none
         return
     if not isinstance(array, ULA):  # Only a line has the linear estimate, so search for one.
-        best = find(Search.of(problem, Priors()).for_count(sources), sources)[0]
-        yield nearest_terms(array, best.rival.matrix(best.terms).matrix) * (
-            np.arange(len(none)) < lags
-        )
+        best = likeliest(replace(problem, sources=sources), Priors())
+        yield nearest_terms(array, best.mixing) * (np.arange(len(none)) < lags)
         yield none
         return
     lags = min(lags, _LAGS)

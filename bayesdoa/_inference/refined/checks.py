@@ -1,107 +1,189 @@
-"""The warnings of `refined`: a poor fit, a missing or unsupported source, a rival solution."""
+"""The warnings of `refined`."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from bayesdoa._arrays.angles import joined
-from bayesdoa._arrays.base import separations
 from bayesdoa._data.eigen import POOR_MISFIT
+from bayesdoa._inference.narrowband.scans import gain
+from bayesdoa._inference.narrowband.stated import translate
 from bayesdoa._inference.problem import unsupported_warning
-from bayesdoa._inference.refined import refit
-from bayesdoa._inference.refined.candidates import Candidate, Solution, log_evidence
-from bayesdoa._inference.refined.escalation import Conclusion
-from bayesdoa._inference.refined.overhead import overhead_warning
-from bayesdoa._inference.refined.signal import Signal
+from bayesdoa._inference.refined.inference import run_search
+from bayesdoa._inference.refined.outside import lifted
+from bayesdoa._inference.refined.solution import Solution
+from bayesdoa._inference.refined.summary import Summary
+from bayesdoa._inference.search.loop import WINDOW
+from bayesdoa._inference.search.prior import only_count
+from bayesdoa._model.choice import form_name
 from bayesdoa._model.gains import TO_LOG
-from bayesdoa._results.fit import Fit
+from bayesdoa._model.priors import Priors, is_plain
+from bayesdoa._util.notices import Notice
+from bayesdoa._util.text import percent
 
-_RIVAL_ODDS = 0.05  # Another mode is reported from this evidence, relative to the chosen one.
+_RIVAL_ODDS = 0.2  # Another answer with the same count is named from these odds.
+_PAIR_CHANCE = 0.15  # A source is said to be perhaps two from this probability.
 _NEGLIGIBLE = 1e-5  # Missing this share of the signal is no cause for a warning.
 _UNCALIBRATED = 0.35  # the root-mean-square error of the elements' responses, in nepers and radians
+_MOST_CORRELATION = 0.2  # between channels, that may be left unexplained with no warning
+_CHANCE = 1e-3  # that a right model leaves a residual which is called poor
 
 
-def surplus_warning(conclusion: Conclusion) -> list[str]:
-    """Say if the data holds more signals than were fitted, and how much of it they are."""
-    sources, eigen = len(conclusion.found[0].angles), conclusion.search.signal.eigen
-    if conclusion.signals <= sources:
+def fit_warnings(summary: Summary) -> list[Notice]:
+    """Return all that the user should know of a fit."""
+    problem, model, count = summary.problem, summary.model, len(summary.angles)
+    warnings = _above_warning(summary)
+    # A source that is left out is the cause of whatever misfit there is.
+    warnings += surplus_warning(summary) or _misfit_warning(summary)
+    if not count and not problem.data.eigen.shows_noise and problem.sources is None:
+        text = (
+            f"No source stands out, but {problem.data.snapshots} snapshot(s) cannot show what the "
+            "noise is like, so there may be some. Give their number, or more snapshots."
+        )
+        warnings.append(Notice("few-snapshots", text))
+    if not summary.solution.converged:
+        text = "The fit stopped before it converged. Check it with method nuts."
+        warnings.append(Notice("not-converged", text))
+    # A source that is not there has rivals everywhere.
+    warnings += list(_unsupported_warnings(summary)) or _rival_warnings(summary)
+    warnings += _pair_warnings(summary)
+    if callable(model.form) and not count:
+        text = f"With no source to start from, the model {form_name(model)} was not run."
+        warnings.append(Notice("model-not-run", text))
+    return warnings
+
+
+def surplus_warning(summary: Summary) -> list[Notice]:
+    """Say if the data holds more signals than were fitted, and how much of it those are."""
+    signals, sources = summary.inference.signals, len(summary.angles)
+    eigen = summary.problem.data.eigen
+    if signals <= sources:
         return []
-    noise = eigen.mean_noise(conclusion.signals)
-    inside = np.linalg.qr(conclusion.found[0].vectors)[0].conj().T @ eigen.factor
-    share = (np.vdot(inside, inside).real - sources * noise) / (eigen.values - noise).sum()
-    return [
-        f"The data holds at least {conclusion.signals} independent signal(s), more than the "
+    noise = eigen.mean_noise(min(signals, len(eigen.values) - 1))
+    share = (_powers_inside(summary).sum() - sources * noise) / (eigen.values - noise).sum()
+    text = (
+        f"The data holds at least {signals} independent signal(s), more than the "
         f"{sources} fitted, which account for {np.clip(share, 0, 1):.0%} of the power above the "
         "noise. There may be more sources, one outside the sector, or noise that is not white."
-    ]
+    )
+    return [Notice("more-signals", text)]
 
 
-def _misfit_warning(signal: Signal, best: Candidate) -> list[str]:
-    """Say if the model leaves more than noise, by the residual that applies to it."""
-    found = best.refitted
-    if found is not None and found.words and _array_error(found) > _UNCALIBRATED:
-        return [
+def _powers_inside(summary: Summary) -> np.ndarray:
+    """Return the data's eigenvalues within the span of the sources' responses."""
+    vectors = summary.problem.responses(summary.best.angles, summary.solution.mixing)
+    inside = np.linalg.qr(vectors)[0].conj().T @ summary.problem.data.eigen.factor
+    return np.linalg.eigvalsh(inside @ inside.conj().T)
+
+
+def _misfit_warning(summary: Summary) -> list[Notice]:
+    """Say if the model leaves much more than noise, or needs very large faults not to."""
+    found, model, data = summary.solution, summary.model, summary.problem.data
+    if found.words and _array_error(found) > _UNCALIBRATED:
+        text = (
             "The fit is poor: it takes errors this large in the array to explain the data, so the "
             "directions may be far off. Calibrate the channels, and check their order and spacing."
-        ]
-    if found is not None and (found.residuals or callable(found.model.form)):
-        left = [each.ratio for each in found.residuals or () if each.exceeds(POOR_MISFIT, 1e-4)]
-        if not left:
-            return []
-        return [
-            f"The fit is poor: the model leaves {max(left):.3g} times the residual that chance "
-            "would. The directions may be biased. Check the model and the number of sources."
-        ]
-    if not (signal.fits_poorly(best, POOR_MISFIT, 1e-3) and signal.missed(best) > _NEGLIGIBLE):
+        )
+        return [Notice("poor-fit", text)]
+    if found.residuals is None:
+        return []
+    # A residual that is small all over has been put down to the noise, in the explanations.
+    is_excused = found.words and (found.tempered_by - 1) / data.snapshots < _MOST_CORRELATION**2
+    bound = POOR_MISFIT * (found.tempered_by if is_excused else 1)
+    left = [each.ratio for each in found.residuals if each.exceeds(bound, _CHANCE)]
+    if not left:
         return []
     allowed = "The intervals are widened for it, but a bias may remain."
-    if found is not None and found.model.misfit is not None:
+    if model.misfit is not None:
         allowed = "The misfit is fixed, so the intervals do not allow for it."
-    return [
-        f"The fit is poor: the model's wavefronts miss {100 * signal.missed(best):.2g}% of the "
-        f"signal, more than noise explains. {allowed} Check the channel calibration, the spacing "
-        "and the number of sources."
-    ]
+    cause = f"the model leaves {max(left):.3g} times the residual that chance would"
+    is_white = not callable(model.form) and all(
+        is_plain(model.priors, s) for s in ("noise", "source")
+    )
+    if is_white and not found.words and data.eigen.shows_noise and len(summary.angles):
+        noise, _ = data.eigen.noise(data.eigen.rank)
+        best = gain(data.eigen.values[: data.eigen.rank], noise).sum()
+        missed = 1 - gain(_powers_inside(summary), noise).sum() / max(best, 1e-300)
+        if missed < _NEGLIGIBLE:
+            return []
+        cause = (
+            f"the model's wavefronts miss {percent(missed)} of the signal, more than noise explains"
+        )
+    text = (
+        f"The fit is poor: {cause}. {allowed} Check the channel calibration, the spacing and the "
+        "number of sources."
+    )
+    return [Notice("poor-fit", text)]
 
 
 def _array_error(found: Solution) -> float:
-    sites = found.sites
-    gains = sites.get("gains", np.zeros((1, 2))) * np.abs(TO_LOG)
-    patterns = sites.get("pattern_errors", np.zeros(0))
+    gains = found.sites.get("gains", np.zeros((1, 2))) * np.abs(TO_LOG)
+    patterns = found.sites.get("pattern_errors", np.zeros(0))
     return math.sqrt(gains.var(axis=0).sum() + (2 * patterns.var() if patterns.size else 0))
 
 
-def fit_warnings(conclusion: Conclusion, modes: list[list[Candidate]], fit: Fit) -> list[str]:
-    """Return all that the user should know of a fit."""
-    best, signal, problem = modes[0][0], conclusion.search.signal, conclusion.search.problem
-    # Eigenvalues count signals only in white noise, and only if each is a point.
-    own = best.refitted is not None and refit.has_other_parts(best.refitted.model)
-    # A source that is left out is the cause of whatever misfit there is.
-    warnings = ([] if own else surplus_warning(conclusion)) or _misfit_warning(signal, best)
-    in_doubt = bool(
-        warnings or (best.refitted and best.refitted.words) or len(best.angles) > signal.rank
-    )
-    warnings = overhead_warning(conclusion.search, in_doubt) + warnings
-    if not fit.directions.size and not signal.noise_known and problem.sources is None:
-        warnings.append(
-            f"No source stands out, but {signal.eigen.snapshots} snapshot(s) cannot show what the "
-            "noise is like, so there may be some. Give their number, or more snapshots."
+def _unsupported_warnings(summary: Summary) -> Iterator[Notice]:
+    """Name each source that was asked for, if the evidence is as high without it."""
+    if summary.problem.sources is None:
+        return
+    odds = np.zeros(len(summary.angles))
+    for term in summary.inference.weighed.terms:
+        if term.faint:
+            partners = summary.places.pair_term(term).partners[0]
+            odds += (partners >= term.mode.count) * math.exp(term.log_weight - term.log_factor)
+    for angle in summary.angles[odds > 1]:
+        yield unsupported_warning(summary.problem, angle)
+
+
+def _rival_warnings(summary: Summary) -> list[Notice]:
+    first, *others = summary.answers
+    return [
+        Notice(
+            "rival-solution",
+            f"A rival solution, at {summary.problem.in_words(each.terms[0].angles)}, has "
+            f"{each.probability / first.probability:.2f} times the evidence of this one.",
         )
-    if not fit.converged:
-        warnings.append("The fit stopped before it converged. Check it with method nuts.")
-    fitted = joined(fit.directions, fit.elevations)
-    for angle in conclusion.doubted:
-        gaps = separations(problem.array, angle[None], fitted)
-        warnings.append(unsupported_warning(problem, fitted[gaps.argmin()]))
-    for mode in modes[1:3]:
-        odds = math.exp(log_evidence(mode) - log_evidence(modes[0]))
-        # A source that is not there has rivals everywhere, and has had its warning.
-        if odds > _RIVAL_ODDS and not len(conclusion.doubted):
-            listed = problem.in_words(mode[0].angles)
-            warnings.append(
-                f"A rival solution, at {listed}, has {odds:.2f} times the evidence of this one. "
-                "The intervals do not cover it."
-            )
-    return warnings
+        for each in others[:2]
+        if each.probability > _RIVAL_ODDS * first.probability and not each.terms[0].faint
+    ]
+
+
+def _pair_warnings(summary: Summary) -> list[Notice]:
+    """Name each source that may be two, since neither would then lie in its interval."""
+    counts = summary.inference.counts
+    if counts is None or counts[len(summary.angles) + 1 :].sum() <= _PAIR_CHANCE:
+        return []
+    chances = summary.places.pair_chances(summary.inference.posterior.terms)
+    return [
+        Notice(
+            "unresolved-pair",
+            f"The source at {summary.problem.in_words(angle[None])} may be two that lie close "
+            f"together, with a probability of {chance:.0%}. Its interval is for their middle.",
+        )
+        for angle, chance in zip(summary.angles, chances, strict=True)
+        if chance > _PAIR_CHANCE
+    ]
+
+
+def _above_warning(summary: Summary) -> list[Notice]:
+    """Say if the data is much likelier with the sources above a flat array's plane."""
+    mode, problem = summary.inference.weighed.terms[0].mode, summary.problem
+    rank = problem.data.eigen.rank
+    if (mode.is_settled and not mode.parts and mode.count <= rank) or not (
+        above := lifted(problem)
+    ):
+        return []
+    count = min(problem.sources or rank, rank, problem.array.sensors - 3)
+    priors = translate(above, Priors(), with_faults=False)
+    found = run_search(above, priors._replace(menu=priors.menu.plain()), only_count(count))
+    best = found.terms[0]
+    if best.mode.log_evidence < mode.log_evidence + WINDOW / 2:
+        return []
+    text = (
+        "The sources were taken to lie in the array's plane, but the data fits better with "
+        f"{'one' if count == 1 else 'them'} above it: {problem.in_words(best.angles)}. "
+        "Pass elevation=(0, 90), or --elevation 0 90, to estimate that."
+    )
+    return [Notice("above-plane", text)]

@@ -1,31 +1,21 @@
-"""`refined`: MAP and a Laplace approximation on the source model, averaged over couplings."""
+"""`refined`: one search for the modes of the source model, and a Gaussian about each."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from typing import ClassVar
-
-import numpyro.distributions as dist
 
 from bayesdoa._arrays.lags import most_sources
 from bayesdoa._inference.problem import Problem, SourceMethod
-from bayesdoa._inference.refined import refit
-from bayesdoa._inference.refined.candidates import Candidate, group_modes
 from bayesdoa._inference.refined.checks import fit_warnings, surplus_warning
-from bayesdoa._inference.refined.climb import Search
-from bayesdoa._inference.refined.escalation import conclude, leaves_faults_open
-from bayesdoa._inference.refined.explanations import INDEPENDENT
-from bayesdoa._inference.refined.opening import openings
-from bayesdoa._inference.refined.summary import summarise
-from bayesdoa._inference.wideband.method import fit_wideband
-from bayesdoa._model.choice import Model, form_name, model_for
+from bayesdoa._inference.refined.inference import infer
+from bayesdoa._inference.refined.summary import Summary
+from bayesdoa._model.choice import Model, model_for
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.deferred import dist
 from bayesdoa._util.errors import InputError
-from bayesdoa._util.precision import double_precision
+from bayesdoa._util.notices import Notice
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,63 +25,39 @@ class Refined(SourceMethod):
     name: ClassVar[str] = "refined"
 
     def _run(self, problem: Problem) -> Fit:
-        return self._runs([problem])[0]()
+        model = model_for(self.name, problem.model, ("source",))
+        problem = _with_count_from_prior(problem, model.priors)
+        if problem.bins is not None:
+            from bayesdoa._inference.wideband.method import fit_wideband
 
-    def _runs(self, problems: Sequence[Problem]) -> list[Callable[[], Fit]]:
-        @cache
-        def begun() -> tuple[Model, list[Search], list[list[Candidate] | None]]:
-            model = model_for(self.name, problems[0].model, ("source",))
-            told = (_with_count_from_prior(each, model.priors) for each in problems)
-            searches = [Search.of(each, model.priors) for each in told]
-            # A lone recording makes its opening only if it turns out to need one.
-            return model, searches, [*openings(searches)] if len(searches) > 1 else [None]
-
-        @double_precision
-        def run(index: int) -> Fit:
-            model, searches, found = begun()
-            return self._finish(model, searches[index], found[index])
-
-        return [partial(run, index) for index in range(len(problems))]
-
-    def _finish(self, model: Model, search: Search, opening: list[Candidate] | None) -> Fit:
-        if (problem := search.problem).bins is not None:
             return fit_wideband(self.name, problem, model)
-        conclusion = conclude(search, model, opening)
-        search, best = conclusion.search, conclusion.found[0]
-        modes, sources = group_modes(problem.array, conclusion.found), len(best.angles)
-        is_final = best.refitted is not None and leaves_faults_open(model)
-        if not is_final and refit.needs_refit(search, model, sources):
-            if sources >= problem.array.sensors and not callable(model.form):
-                correlation = model.priors.correlation or INDEPENDENT
-                model = replace(model, priors=replace(model.priors, correlation=correlation))
-            modes = group_modes(problem.array, refit.refit(search, model, modes))
-        if not math.isfinite(modes[0][0].log_evidence):
-            raise InputError("No fit has a finite density. Check the priors' parameters.")
-        fit = summarise(self.name, search, model, modes[0])
-        warnings = fit_warnings(conclusion, modes, fit)
-        if callable(model.form) and not sources:
-            warnings.append(
-                f"With no source to start from, the model {form_name(model)} was not run."
-            )
-        return replace(fit, warnings=warnings) if warnings else fit
+        summary = Summary(problem, model, infer(problem, model))
+        return summary.result(self.name, fit_warnings(summary))
 
 
-@double_precision
-def count_sources(problem: Problem) -> tuple[int, list[str]]:
+def count_sources(problem: Problem) -> tuple[int, list[Notice]]:
     """Estimate the number of sources on the default source model, for a method on the grid."""
-    conclusion = conclude(Search.of(problem, Priors()), Model())
-    return len(conclusion.found[0].angles), surplus_warning(conclusion)
+    inference = infer(problem, Model())
+    return inference.count, surplus_warning(Summary(problem, Model(), inference))
 
 
 def _with_count_from_prior(problem: Problem, priors: Priors) -> Problem:
     """A prior with one direction for each source says how many there are."""
-    if problem.sources is not None or not isinstance(priors.direction, dist.Distribution):
-        return problem
-    if len(shape := priors.direction.shape()) != 1:
-        return problem
-    if shape[0] > most_sources(problem.array):
+    prior = priors.direction
+    is_listed = (
+        prior is not None and isinstance(prior, dist.Distribution) and len(prior.shape()) == 1
+    )
+    if priors.count is not None and (problem.sources is not None or is_listed):
         raise InputError(
-            f"The prior on direction names {shape[0]} sources, too many for "
+            "The number of sources is given, so the prior on count would be ignored. Leave one of "
+            "them out."
+        )
+    if problem.sources is not None or not is_listed:
+        return problem
+    assert isinstance(prior, dist.Distribution)
+    if (count := prior.shape()[0]) > most_sources(problem.array):
+        raise InputError(
+            f"The prior on direction names {count} sources, too many for "
             f"{problem.array.sensors} sensors. Name fewer."
         )
-    return replace(problem, sources=shape[0])
+    return replace(problem, sources=count)

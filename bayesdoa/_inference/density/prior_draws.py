@@ -1,0 +1,28 @@
+"""Draws of one prior, for matching a Gaussian to it."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import handlers
+
+from bayesdoa._arrays.angles import Floats
+from bayesdoa._inference.density.hyperparameters import Lifted, lift
+from bayesdoa._model.sites import Prior, sample
+from bayesdoa._util.precision import double_precision
+
+
+@double_precision
+def prior_draws(name: str, prior: Prior, shape: tuple[int, ...], count: int) -> Floats:
+    """Return values of the site ``name``, along a first axis."""
+    try:
+        return np.asarray(_draws(name, lift(prior), shape, count))
+    except Exception:  # A user's function may need a number's value. A fault of its own recurs.
+        return np.asarray(_draws(name, lift(prior, user_numbers=False), shape, count))
+
+
+@partial(jax.jit, static_argnums=(0, 2, 3))
+def _draws(name: str, prior: Lifted[Any], shape: tuple[int, ...], count: int) -> Any:
+    keys = jax.random.split(jax.random.key(0), count)
+    return jax.vmap(lambda key: handlers.seed(sample, key)(name, prior.value, shape))(keys)

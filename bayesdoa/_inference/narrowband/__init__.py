@@ -1,0 +1,1 @@
+"""The likelihood of narrowband data under the built-in parts, fitted in NumPy."""

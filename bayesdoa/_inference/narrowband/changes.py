@@ -1,0 +1,136 @@
+"""The moves that add, drop or exchange the parts of a narrowband mode."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from bayesdoa._arrays.angles import azimuths, mean_angles
+from bayesdoa._arrays.base import separations, shape_of
+from bayesdoa._inference.narrowband import parts
+from bayesdoa._inference.narrowband.fitted import Fitted
+from bayesdoa._inference.narrowband.fitter import Setting
+from bayesdoa._inference.narrowband.gain_map import coherent_gains, spread_gain
+from bayesdoa._inference.narrowband.parts import Part
+from bayesdoa._inference.narrowband.screening import screen
+from bayesdoa._inference.search.likelihood import Mode, Move, Start
+from bayesdoa._inference.search.moves import SHOWS
+
+# A part can gain only from the residual. Where chance would leave as much more often than this, the
+# parts are not screened. So clean data takes one fit, and no more.
+_CHANCE, _EXCESS = 0.1, 1.1  # On a large array it must also be this many times its mean.
+_PAIR = 0.8  # beamwidths. Two sources within this may be one cluster.
+_ECHO_COST = 6.0  # about what an echo pays for its direction, and half as much for each signal
+
+
+def part_moves(mode: Mode, is_best: bool, can_count: bool, can_add: bool) -> Iterator[Move]:
+    """``can_count`` tells whether the number of sources may change, and ``can_add`` rise."""
+    fitted: Fitted = mode.state
+    taken = {part.group for part in mode.parts}
+    free = [
+        p for p in fitted.menu.optional if p.group not in taken and p.least_sources <= mode.count
+    ]
+    yield from _additions(mode, _worth_screening(fitted, free))
+    yield from _removals(mode)
+    if is_best:
+        yield from _exchanges(mode)
+    if can_add and mode.count and fitted.correlation is not None:
+        yield from _echo(mode, fitted.correlation)
+    for part in fitted.menu.optional if can_count else ():
+        if isinstance(part, parts.Cluster):
+            yield from _clusters(mode, part)
+
+
+def _worth_screening(fitted: Fitted, absent: list[Part]) -> list[Part]:
+    """Return the parts that act where the residual is large."""
+    entries = (*fitted.residuals, fitted.among_sources)
+    across, whole, among = (
+        fitted.tempered_by > 1 or each.exceeds(_EXCESS, _CHANCE) for each in entries
+    )
+    is_short = fitted.problem.data.snapshots < fitted.problem.array.sensors
+
+    def may_gain(part: Part) -> bool:
+        if isinstance(part, parts.Cluster):
+            return False  # It has no effect at no spread, so it has a test of its own.
+        if isinstance(part, parts.Correlation):
+            return among
+        if part.bends_waves:
+            return across
+        # With fewer snapshots than sensors the whole residual says little, so try cheap parts.
+        return whole or (is_short and len(part.prior(len(fitted.fit.angles)).mean) < 3)
+
+    return list(filter(may_gain, absent))
+
+
+def _additions(mode: Mode, absent: list[Part]) -> Iterator[Move]:
+    """Add each part that the data favours. One that it does not would hardly move the answer."""
+    for part, sized in zip(absent, screen(mode.state.fit, absent), strict=True):
+        gain, settled = float(sized.gains[sized.best]), float(sized.determined[sized.best])
+        if sized.log_factors[sized.best] > (-1 if mode.room else 1):
+            hints = {part: Setting(part.prior(mode.count).mean, sized.best)}
+            start = Start(mode.parts | {part}, mode.angles, mode, hints)
+            yield Move(
+                start, gain, gain - sized.log_total, settled / 2 * math.log(mode.state.misfit)
+            )
+
+
+def _removals(mode: Mode) -> Iterator[Move]:
+    for part in mode.parts.intersection(mode.state.menu.optional):
+        start = Start(mode.parts - {part}, mode.angles, mode)
+        if not isinstance(part, parts.Cluster):
+            yield Move(start, cost=mode.state.fit.evidence_for(part).log_total)
+
+
+def _exchanges(mode: Mode) -> Iterator[Move]:
+    """Try the user's other rivals, and the mode without the parts that bend its waves.
+
+    One such part can pass for another, so it is from that bare mode that the others are tried.
+    """
+    menu = mode.state.menu
+    optional = mode.parts.intersection(menu.optional)
+    for base in menu.bases:
+        if base | optional != mode.parts:
+            yield Move(Start(base | optional, mode.angles, mode))
+    bent = {part for part in optional if part.bends_waves}
+    if bent and not mode.state.is_from_bare:
+        yield Move(Start(mode.parts - bent, mode.angles, mode), is_detour=True)
+
+
+def _echo(mode: Mode, correlation: Part) -> Iterator[Move]:
+    """Add a source whose signal is made of the others'. In a poor fit, also split each one so."""
+    fitted, points = mode.state, mode.state.problem.scan
+    gains = coherent_gains(fitted.fit, fitted.white, fitted.basis)
+    at, rank = gains.argmax(), len(fitted.basis)
+    cost = _ECHO_COST * (1 + rank / 2)
+    if gains[at] > SHOWS + rank or mode.room:
+        start = Start(
+            mode.parts | {correlation}, np.concatenate([mode.angles, points.angles[[at]]]), mode
+        )
+        yield Move(start, gains[at], cost)
+    half = shape_of(fitted.problem.array).beamwidth * _PAIR / 2
+    for index in range(mode.count) if mode.room and fitted.is_bent else ():
+        angles = np.concatenate([mode.angles, mode.angles[[index]]])
+        azimuths(angles)[[index, -1]] += [-half, half]
+        yield Move(Start(mode.parts | {correlation}, angles, mode), gains[at], 2 * cost)
+
+
+def _clusters(mode: Mode, cluster: Part) -> Iterator[Move]:
+    """Spread the sources, if the residual asks for it; or take some close ones for one."""
+    if not mode.count:
+        return
+    fitted, chosen = mode.state, mode.parts | {cluster}
+    if cluster not in mode.parts and (gain := spread_gain(fitted.fit, fitted.basis)) > SHOWS:
+        cost = 1 - cluster.prior(mode.count).log_odds[0, 0]
+        yield Move(Start(chosen, mode.angles, mode), gain, cost)
+    is_close = separations(fitted.problem.array, mode.angles, mode.angles) < _PAIR
+    groups = np.argwhere(np.triu(is_close, 1)).tolist()
+    if len(groups) > 1:
+        labels = connected_components(is_close)[1]
+        groups += [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+    for group in (group for group in groups if len(group) > 1):
+        middle = mean_angles(mode.angles[group, None], np.ones(len(group)))
+        angles = np.concatenate([np.delete(mode.angles, group, axis=0), middle])
+        yield Move(Start(chosen, angles, mode))

@@ -1,0 +1,105 @@
+"""The narrowband likelihood as the search sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from bayesdoa._arrays.angles import Floats, azimuths
+from bayesdoa._data.eigen import NOISE_FLOOR
+from bayesdoa._inference.narrowband.calibrated import error_parts, has_same_error, survey_costs
+from bayesdoa._inference.narrowband.changes import part_moves
+from bayesdoa._inference.narrowband.directions import Azimuths, Directions
+from bayesdoa._inference.narrowband.fitted import Fitted
+from bayesdoa._inference.narrowband.fitter import Data, Fitter
+from bayesdoa._inference.narrowband.menu import Menu
+from bayesdoa._inference.narrowband.misfit import Tempering
+from bayesdoa._inference.narrowband.parts import Part
+from bayesdoa._inference.narrowband.settings import first_settings
+from bayesdoa._inference.narrowband.starts import Starts
+from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.search.likelihood import GainMap, Likelihood, Mode, Move, Start
+
+_directions = lru_cache(maxsize=64)(Directions)
+
+
+class Narrowband(Likelihood):
+    """Snapshots that are CN(0, Σ), where Σ has up to ``most`` sources and parts from a menu."""
+
+    def __init__(
+        self, problem: Problem, menu: Menu, prior: Azimuths, most: int, misfit: float | None = None
+    ) -> None:
+        self.problem, self.menu, self.prior, self.most = problem, menu, prior, most
+        eigen = problem.data.eigen
+        values = eigen.values + NOISE_FLOOR  # It keeps the posterior proper if the data has none.
+        tempering = Tempering.of(values, eigen.snapshots, misfit)
+        self._data = Data(problem.array, eigen.vectors * np.sqrt(values), tempering)
+        self._starts = Starts(problem, menu, prior, most)
+
+    @cached_property
+    def log_shares(self) -> Floats:
+        """The log of one source's prior probability at each direction of the scan."""
+        points, prior = self.problem.scan, self.prior
+        log_shares = np.log(points.shares)
+        if prior.is_exchangeable and not prior.is_default:
+            around, whole = azimuths(points.angles), np.ptp(np.deg2rad(self.problem.sector))
+            log_shares += prior.log_density(around) + math.log(whole)
+            log_shares[(around < prior.low) | (around > prior.high)] = -np.inf
+        return log_shares - survey_costs(self.problem, points.angles)
+
+    def starts(self) -> Iterable[Start]:
+        return self._starts.first()
+
+    def restarts(self, best: Mode) -> Iterable[Start]:
+        return self._starts.further(best)
+
+    def fit(self, start: Start, least: float) -> Mode | None:
+        chosen = self.menu.with_effect(start.parts, len(start.angles))
+        log_prior = self.menu.log_prior(chosen, len(start.angles))
+        fit = self._climb(start, chosen, least - log_prior)
+        # A fit takes a calibration's error as it is at the start. It may differ at the end.
+        if fit is not None and not has_same_error(self.problem, start.angles, fit.angles):
+            fit = self._climb(Start(chosen, fit.angles, None, fit.settings), chosen, -math.inf)
+        if fit is None:
+            return None
+        parent, is_from_bare = start.unmoved_parent, False
+        if parent is not None and parent.parts < chosen:
+            is_from_bare = parent.state.is_from_bare or not parent.state.bending
+        fitted = Fitted(self.problem, self.menu, fit, is_from_bare)
+        log_prior += self.menu.powers.log_alike(fitted.log_powers) + fitted.log_apart
+        log_prior -= float(np.sum(survey_costs(self.problem, fit.angles)))
+        evidence = fit.log_evidence + log_prior
+        return Mode(
+            chosen,
+            fit.peak,
+            fitted.sd,
+            fit.log_likelihood,
+            evidence,
+            fitted.room,
+            fitted.is_settled,
+            fitted,
+        )
+
+    def gain_map(self, mode: Mode) -> GainMap | None:
+        return mode.state.gains if self.prior.is_exchangeable else None
+
+    def changes(self, mode: Mode, is_best: bool) -> Iterable[Move]:
+        can_count = self.prior.is_exchangeable
+        return part_moves(mode, is_best, can_count, can_count and mode.count < self.most)
+
+    def _climb(self, start: Start, chosen: frozenset[Part], least: float) -> Fitter | None:
+        problem = self.problem
+        directions = _directions(self.prior, len(start.angles), problem.sector, problem.sky)
+        # Where only the parts change, the fit goes on from the very point where its parent stopped.
+        parent = start.unmoved_parent
+        angles = directions.ordered(start.angles) if parent is None else parent.state.fit.angles
+        every = [*self.menu.fixed, *chosen, *error_parts(problem, angles)]
+        try:
+            settings = first_settings(problem, start, every, angles)
+            fit = Fitter(self._data, directions, angles, settings)
+            return fit if fit.run(least) else None
+        except np.linalg.LinAlgError:
+            return None

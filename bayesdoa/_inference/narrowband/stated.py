@@ -1,0 +1,258 @@
+"""From a user's priors to the menu and the priors that the NumPy fitter takes.
+
+Gaussian priors are passed on exactly, as are log-normal ones on powers and uniform ones on
+direction. Anything else has a Gaussian *stand-in* here, which finds the count and the starts.
+`refined` then fits the NumPyro model itself.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesdoa._arrays.angles import Floats, Sector
+from bayesdoa._arrays.base import Array
+from bayesdoa._inference.narrowband import menu, parts
+from bayesdoa._inference.narrowband.couplings import Couplings, couplings_for, log_odds
+from bayesdoa._inference.narrowband.directions import Azimuths
+from bayesdoa._inference.narrowband.menu import Menu, gaussian_prior
+from bayesdoa._inference.narrowband.parts import Part
+from bayesdoa._inference.narrowband.powers import PowerPrior
+from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.search.prior import default_counts
+from bayesdoa._model import defaults
+from bayesdoa._model.coupling import Coupling, Uncoupled, has_lags, lag_form
+from bayesdoa._model.gains import Gains
+from bayesdoa._model.noise import CORRELATION_SD, CorrelatedNoise, UnequalNoise
+from bayesdoa._model.priors import SLOTS, Priors, rivals, stated
+from bayesdoa._model.sites import NO_SPREAD, check_shape, fixed_value, gaussian
+from bayesdoa._model.source import Cluster, Distorted
+from bayesdoa._util.deferred import dist
+from bayesdoa._util.errors import InputError
+
+_DRAWS = 2000  # of a prior, to match a Gaussian to it
+_NOISE_LEVEL = {"noise_variance", "noise_precision"}
+
+
+class Translation(NamedTuple):
+    """A user's priors in the fitter's terms."""
+
+    menu: Menu
+    azimuths: Azimuths
+    inexact: frozenset[str]  # the fields of `Priors` that have only a stand-in
+
+
+def translate(problem: Problem, priors: Priors, with_faults: bool) -> Translation:
+    """``with_faults`` opens the slots that the priors leave out to the usual faults."""
+    array, optional, inexact = problem.array, list[Part](), set[str]()
+    fields = stated(priors).keys()
+    choices: list[list[tuple[tuple[Part, ...], float]]] = []
+    for slot in SLOTS:
+        named = rivals(priors, slot) if slot in fields else ()
+        twins = [_twins(part, array) for part in named]
+        if not all(each is not None and each.is_exact for each in twins):
+            inexact.add(slot)
+        if named and None not in twins:
+            choices.append(_choices(problem, slot, named))
+        elif slot == "coupling":
+            optional += _default_couplings(array, couplings_for(problem))
+        elif named or with_faults:  # The usual faults stand in for a class of the user's own.
+            optional += menu.faults(array)[slot]
+            # A diffuse field trades off against the noise's level, and would undo a prior on that.
+            if slot == "noise" and problem.sky is None and not fields & _NOISE_LEVEL:
+                optional.append(menu.diffuse_field(array, problem.response))
+
+    fixed, powers = menu.DEFAULT_LEVELS, PowerPrior(*defaults.LOG_SOURCE_POWER, is_default=True)
+    if fields - {*SLOTS, "direction", "count"}:
+        power, noise = (_log_moments(priors, name, problem.sources, inexact) for name in _LEVELS)
+        fixed, powers = menu.levels(power, noise), PowerPrior(*power, power == powers[:2])
+    if problem.response is not None:
+        nothing = gaussian_prior(lambda _: (np.zeros(0), 1.0))
+        fixed += (parts.Response(nothing, matrix=problem.response),)
+    if priors.correlation is None:
+        optional.append(menu.CORRELATION)
+    elif (moments := gaussian(priors.correlation, (1, 2))) is None:
+        optional.append(menu.CORRELATION)
+        inexact.add("correlation")
+    elif not _is_zero(priors.correlation):
+        fixed += (menu.correlation(*moments),)
+    inexact |= fields & {"elevation"}
+
+    optional = [part for part in optional if part.least_snapshots <= problem.data.snapshots]
+    bases = {}
+    for combination in itertools.product(*choices):
+        chosen = frozenset(part for own, _ in combination for part in own)
+        bases[chosen] = sum(odds for _, odds in combination)
+    azimuths = Azimuths.uniform(problem.sector)
+    if priors.direction is not None:
+        azimuths = _azimuths(priors.direction, problem.sources, problem.sector)
+        inexact |= set() if azimuths.is_exact else {"direction"}
+    return Translation(Menu(fixed, bases, tuple(optional), powers), azimuths, frozenset(inexact))
+
+
+@lru_cache(maxsize=16)
+def _default_couplings(array: Array, couplings: Couplings) -> list[Part]:
+    """Return one part for the Toeplitz bands of each form, and one for each impedance."""
+    coupled = tuple(each for each in couplings if not isinstance(each, Uncoupled))
+    shares, families = log_odds(coupled), defaultdict(list)
+    for each in coupled:
+        families[type(each) if each.kind == "toeplitz" else each].append(each)
+    return [
+        menu.coupling(array, own, [menu.COUPLING_ODDS * math.exp(shares[c.kind]) for c in own])
+        for own in families.values()
+    ]
+
+
+def _choices(
+    problem: Problem, slot: str, named: tuple[Any, ...]
+) -> list[tuple[tuple[Part, ...], float]]:
+    """Return the fitter's parts for each of a slot's rivals, with its log prior probability."""
+    if slot == "coupling":
+        named = couplings_for(problem, named)
+    odds = log_rival_odds(slot, named)
+    twins = (_twins(part, problem.array) for part in named)
+    return [(own.parts, odds[p.kind]) for p, own in zip(named, twins, strict=True) if own]
+
+
+def log_rival_odds(slot: str, named: tuple[Any, ...]) -> dict[str, float]:
+    """Return the log prior probability of one of a slot's rivals, by its kind."""
+    if slot == "coupling":
+        return log_odds(named)
+    return {part.kind: -math.log(len(named)) for part in named}
+
+
+class _Twins(NamedTuple):
+    parts: tuple[Part, ...]
+    is_exact: bool = True
+
+
+def _twins(part: Any, array: Array) -> _Twins | None:
+    """Return the fitter's parts for a part of the model, or None for a class of a user's own."""
+    n, kind = array.sensors, type(part)
+
+    def twin(make: Any, prior: Any, default_sd: Floats) -> _Twins:
+        moments = None if prior is None else gaussian(prior, default_sd.shape)
+        used = moments or (np.zeros(default_sd.size), default_sd.ravel())
+        own = make(gaussian_prior(lambda _: used), (part,))
+        return _Twins((own,), prior is None or moments is not None)
+
+    def joined(own: Part, inner: Any) -> _Twins | None:
+        others = _Twins(()) if inner is None else _twins(inner, array)
+        return others and _Twins((own, *others.parts), others.is_exact)
+
+    if any(kind is type(slot.plain) for slot in SLOTS.values()):
+        return _Twins(())
+    if isinstance(part, Coupling) and has_lags(part):
+        return _Twins((menu.coupling(array, [part], [1.0]),), lag_form(part, array).terms.is_exact)
+    if kind is Gains:
+        sd = np.maximum([part.db, part.degrees], NO_SPREAD)
+        return twin(parts.Gains, part.prior, np.tile(sd, (n, 1)))
+    if kind is UnequalNoise:
+        return twin(parts.NoiseLevels, part.prior, np.full(n, part.db))
+    if kind is CorrelatedNoise:
+        (own,) = twin(parts.NoiseCorrelation, None, part.scale * CORRELATION_SD).parts
+        return joined(own, part.levels)
+    if kind is Cluster:
+        return _Twins((menu.cluster(array, part),), part.prior is None)
+    if kind is Distorted:
+        prior = gaussian_prior(lambda sources: (np.zeros(2 * n * sources), part.scale))
+        return joined(parts.PatternErrors(prior, (part,)), part.shape)
+    return None
+
+
+def _is_zero(prior: Any) -> bool:
+    return (value := fixed_value(prior)) is not None and not np.any(value)
+
+
+_LEVELS = {
+    "source_power": ("source_precision", defaults.LOG_SOURCE_POWER),
+    "noise_variance": ("noise_precision", defaults.LOG_NOISE_VARIANCE),
+}
+
+
+def _log_moments(
+    priors: Priors, name: str, sources: int | None, inexact: set[str]
+) -> tuple[float, float]:
+    """Return the mean and the standard deviation of the logarithm of a power or a variance."""
+    inverse, default = _LEVELS[name]
+    name, sign = (name, 1) if getattr(priors, name) is not None else (inverse, -1)
+    if (prior := getattr(priors, name)) is None:
+        return default
+    if type(prior) is dist.LogNormal and prior.shape() == ():
+        return sign * float(prior.loc), float(prior.scale)
+    inexact.add(name)
+    draws = _draws(name, prior, _shape_of(prior, sources) if name.startswith("source") else ())
+    low, middle, high = np.log(np.quantile(draws, [0.025, 0.5, 0.975]).clip(1e-12, 1e12))
+    return sign * middle, max((high - low) / 4, 0.01)
+
+
+def _azimuths(prior: Any, sources: int | None, sector: Sector) -> Azimuths:
+    """Return the Gaussian form of a prior on direction, cut to the sector."""
+    shape, (low, high) = _shape_of(prior, sources), sector
+    check_shape("direction", prior, shape)
+    mean: Any = 0.0
+    precision: Any = 0.0
+    is_exact = True
+    if type(prior) is dist.Normal:
+        mean, precision = prior.loc, np.asarray(prior.scale, float) ** -2
+    elif type(prior) is dist.Uniform:
+        low, high = np.maximum(low, prior.low), np.minimum(high, prior.high)
+    else:
+        draws, is_exact = _draws("direction", prior, shape), False
+        is_shared = isinstance(prior, dist.Distribution) and prior.shape() == ()
+        draws = draws.reshape(-1, 1) if is_shared else draws
+        mean, precision = np.median(draws, axis=0), 1 / np.maximum(draws.var(axis=0), 1e-12)
+        support = getattr(prior, "support", None)
+        low = np.maximum(low, getattr(support, "lower_bound", -np.inf))
+        high = np.minimum(high, getattr(support, "upper_bound", np.inf))
+    table = np.array(np.broadcast_arrays(low, high, mean, precision, [0]), float)[:4]
+    low, high, mean, precision = table[:, :1] if (table == table[:, :1]).all() else table
+    if np.any((low >= high) | (np.maximum(low - mean, mean - high) * np.sqrt(precision) > 4)):
+        raise InputError(
+            f"The prior on direction lies outside the sector, {sector[0]:g}° to "
+            f"{sector[1]:g}°. Give the prior in degrees, or widen the sector."
+        )
+    low, high, mean = np.deg2rad([low, high, mean])
+    return Azimuths(low, high, mean, precision * np.rad2deg(1) ** 2, is_exact)
+
+
+def log_counts(priors: Priors, most: int) -> Floats:
+    """Return the log prior probability of each count up to ``most``."""
+    if priors.count is None:
+        return default_counts(most)
+    counts, value = np.arange(most + 1), fixed_value(priors.count)
+    is_possible = counts == value if value is not None else np.asarray(priors.count.support(counts))
+    weights = np.full(most + 1, -np.inf)
+    if is_possible.any():
+        weights[is_possible] = (
+            0.0 if value is not None else priors.count.log_prob(counts[is_possible])
+        )
+    if not np.isfinite(weights.max()):
+        raise InputError(
+            f"The prior on count gives no probability to any count from 0 to {most}, which is the "
+            "most that this array can find. Check its parameters."
+        )
+    return weights - np.logaddexp.reduce(weights)
+
+
+def prior_middle(prior: Any, sources: int | None) -> float:
+    """Return the azimuth in degrees, to the nearest 15°, about which a prior on direction lies."""
+    medians = np.median(_draws("direction", prior, _shape_of(prior, sources)), axis=0)
+    return 15.0 * round((medians.min() + medians.max()) / 30)
+
+
+def _shape_of(prior: Any, sources: int | None) -> tuple[int, ...]:
+    """Return the shape at which to draw a prior that is for each source."""
+    own = prior.shape() if isinstance(prior, dist.Distribution) else ()
+    return (sources or (own or (1,))[0],)
+
+
+def _draws(name: str, prior: Any, shape: tuple[int, ...]) -> Floats:
+    from bayesdoa._inference.density.prior_draws import prior_draws
+
+    return prior_draws(name, prior, shape, _DRAWS)

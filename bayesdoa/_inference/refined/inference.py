@@ -1,0 +1,143 @@
+"""Which searches a problem needs. Under the default model it is most often one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdoa._arrays.angles import Floats
+from bayesdoa._arrays.lags import most_sources
+from bayesdoa._inference.narrowband.likelihood import Narrowband
+from bayesdoa._inference.narrowband.stated import Translation, log_counts, translate
+from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.refined.outside import waves_outside
+from bayesdoa._inference.refined.solution import Solution, solution_of
+from bayesdoa._inference.search.likelihood import Start
+from bayesdoa._inference.search.loop import WINDOW, search
+from bayesdoa._inference.search.posterior import Posterior
+from bayesdoa._inference.search.prior import SourcePrior, default_counts, only_count
+from bayesdoa._model.choice import Model
+from bayesdoa._model.priors import SLOTS, Priors, is_plain, stated
+from bayesdoa._util.errors import MAX_SOURCES, InputError
+
+
+@dataclass(frozen=True)
+class Inference:
+    """A posterior, and the count to report from it."""
+
+    posterior: Posterior
+    count: int
+    counts: Floats | None  # each count's probability, unless the count was given
+    weighed: Posterior  # as the NumPy search left it, with its faint sources
+    signals: int = 0  # that the data holds at least, if more are known of than were fitted
+
+
+def infer(problem: Problem, model: Model) -> Inference:
+    """Weigh the count and the faults. Then fit any model that the user stated, as it stands."""
+    priors, is_function = model.priors, callable(model.form)
+    has_parts = not is_function and bool(model.misfit or stated(priors).keys() & SLOTS.keys())
+    if has_parts and problem.sources is not None:
+        found = _as_stated(problem, model, [])
+        inference = Inference(found, problem.sources, None, found)
+        inexact = translate(problem, priors, with_faults=False).inexact
+    else:
+        usual = translate(problem, priors, with_faults=True)
+        inference, inexact = _weigh(problem, priors, usual), usual.inexact
+        if has_parts:
+            guess = inference.posterior.with_count(inference.count)[0].angles
+            found = _as_stated(replace(problem, sources=inference.count), model, [guess])
+            inference = _with_refit(inference, found, log_counts(priors, _most(problem)))
+
+    if inexact or (is_function and inference.count):
+        from bayesdoa._inference.refined.traced import refit
+
+        terms = inference.posterior.with_count(inference.count)
+        found = refit(replace(problem, sources=inference.count), model, terms, inexact)
+        inference = _with_refit(inference, found, log_counts(priors, _most(problem)))
+    if is_function or has_parts:
+        # An eigenvalue is sure to be a signal only if the model has point sources in white noise.
+        is_white = has_parts and is_plain(priors, "noise") and is_plain(priors, "source")
+        eigen = problem.data.eigen
+        inference = replace(inference, signals=eigen.rank if is_white and eigen.shows_noise else 0)
+    return inference
+
+
+def likeliest(problem: Problem, priors: Priors) -> Solution:
+    """Return the best single fit with coupling but no other fault, as a start for other work."""
+    given = problem.sources
+    counts = default_counts(_most(problem)) if given is None else only_count(given)
+    posterior = run_search(problem, translate(problem, priors, with_faults=False), counts)
+    return solution_of(posterior.terms[0])
+
+
+def run_search(
+    problem: Problem,
+    priors: Translation,
+    counts: Floats,
+    guesses: Iterable[Floats] = (),
+    misfit: float | None = None,
+) -> Posterior:
+    """Search the narrowband likelihood. ``counts`` holds the log prior of each count."""
+    counts = counts[: np.flatnonzero(np.isfinite(counts))[-1] + 1]
+    likelihood = Narrowband(problem, priors.menu, priors.azimuths, len(counts) - 1, misfit)
+    is_exchangeable = priors.azimuths.is_exchangeable
+    is_uniform = priors.azimuths.is_default
+    prior = SourcePrior(counts, problem.scan, likelihood.log_shares, is_exchangeable, is_uniform)
+    starts = [Start(base, angles) for angles in guesses for base in priors.menu.bases]
+    posterior = Posterior.of(search(problem, likelihood, prior, starts), prior)
+    if not posterior.terms:
+        raise InputError("No fit has a finite density. Check the priors' parameters.")
+    return posterior
+
+
+def _weigh(problem: Problem, priors: Priors, usual: Translation) -> Inference:
+    """Search with every fault. But no fault may stand in for a source that the user ruled out."""
+    eigen, given, most = problem.data.eigen, problem.sources, _most(problem)
+    counts = log_counts(priors, most) if given is None else only_count(given)
+    posterior, signals = run_search(problem, usual, counts), 0
+    if eigen.shows_noise and not posterior.terms[0].mode.is_settled:
+        if outside := waves_outside(problem):
+            signals = eigen.rank
+            inside = max(signals - outside, int(np.isfinite(counts).argmax()))
+            counts = counts[: inside + 1]
+        elif given is not None and given < min(eigen.rank, most) and usual.azimuths.is_exchangeable:
+            signals = _signals_beyond(problem, usual, given, posterior.terms[0].angles)
+    if signals:
+        posterior = run_search(problem, usual._replace(menu=usual.menu.plain()), counts)
+    if given is not None:
+        return Inference(posterior, given, None, posterior, signals)
+    chances = posterior.count_probabilities(most)
+    return Inference(posterior, int(chances.argmax()), chances, posterior, signals)
+
+
+def _signals_beyond(problem: Problem, usual: Translation, given: int, guess: Floats) -> int:
+    """Return the likeliest count if the data clearly holds more sources than given, or else 0."""
+    most = min(given + 2, _most(problem))
+    chances = run_search(problem, usual, default_counts(most), [guess]).count_probabilities(most)
+    return int(chances.argmax()) if chances[: given + 1].sum() < math.exp(-WINDOW) else 0
+
+
+def _as_stated(problem: Problem, model: Model, guesses: list[Floats]) -> Posterior:
+    """Search a model with no faults but those that it names, at the count that is given."""
+    assert problem.sources is not None
+    own = translate(problem, model.priors, with_faults=False)
+    return run_search(problem, own, only_count(problem.sources), guesses, model.misfit)
+
+
+def _with_refit(inference: Inference, found: Posterior, counts: Floats) -> Inference:
+    """Put a new fit in place of the reported count's terms. Each count keeps its probability."""
+    if inference.counts is None:
+        return replace(inference, posterior=found)
+    log_share = math.log(inference.counts[inference.count])
+    terms = [term.weighted(term.log_weight + log_share) for term in found.terms]
+    terms += [term for term in inference.posterior.terms if term.count != inference.count]
+    evidence = found.log_evidence + counts[inference.count] - log_share
+    return replace(inference, posterior=Posterior(terms, float(evidence)))
+
+
+def _most(problem: Problem) -> int:
+    most = most_sources(problem.array) if problem.sky is None else problem.array.sensors - 1
+    return min(most, MAX_SOURCES)

@@ -1,0 +1,1 @@
+"""One search over counts, directions and parts, for any likelihood."""
