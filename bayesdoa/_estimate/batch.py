@@ -85,7 +85,7 @@ def _size(chosen: Selection | Exception) -> int:
     if not holds_little(chosen):
         return _MOST_VALUES
     samples, n = _short_samples(chosen), chosen.array.sensors
-    return 10 * n * n + (0 if samples is None else samples.size)  # about ten rivals fit each
+    return n * n + (0 if samples is None else samples.size)
 
 
 def _caught(step: Callable[[Any], T], argument: Any) -> T | Exception:

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sized
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from tqdm import tqdm
-
 from bayesdoa._arrays.base import Array
 from bayesdoa._data.constant import DC
 from bayesdoa._data.frames import is_single
@@ -96,10 +94,10 @@ def estimate_many(
     band: tuple[float, float] | None = None,
     sample_rate: float | None = None,
 ) -> list[Fit]:
-    """Return what `estimate` would for each of many recordings, several times as fast.
+    """Return what `estimate` would for each of many recordings.
 
-    Short recordings of one shape gain most. One that cannot be used raises, with its index. The
-    arguments that are not listed are those of `estimate`, and hold for every recording.
+    Short recordings of one shape are checked together. One that cannot be used raises, with its
+    index. The arguments that are not listed are those of `estimate`, and hold for every recording.
 
     Args:
         ys: An array of recordings × sensors × snapshots, or any iterable of what `estimate` takes.
@@ -123,6 +121,8 @@ def estimate_many(
         band=band,
         sample_rate=sample_rate,
     )
+    from tqdm import tqdm  # It is slow to import, and a single fit shows no bar.
+
     fits: list[Fit] = []
     jobs = ((request, partial(request.select, y, array)) for y in ys)
     total = len(ys) if isinstance(ys, Sized) else None

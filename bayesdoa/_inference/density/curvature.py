@@ -31,8 +31,6 @@ class Curvature(NamedTuple):
     point: Float[Any, " unknowns"]
     # √M J_i in the ascending eigenvectors of Σ, if Fisher scoring saw one such covariance.
     jacobian: Float[Any, "unknowns sensors*sensors"] | None = None
-    residual: Float[Any, " sensors*sensors"] | None = None  # √M (W R W − I), laid out likewise
-    prior_slope: Float[Any, " unknowns"] | None = None  # the gradient of the rest of the potential
 
 
 def curvature_of(target: Target, point: Any) -> tuple[Callable[[Any], Curvature], bool]:
@@ -64,7 +62,7 @@ def _fisher(target: Target, point: Array) -> Curvature:
         )
         return -run.log_rest - sum(run.log_jacobians.values()), aside
 
-    (slope, (covariances, seen, _)), along = jax.linearize(jax.grad(rest, has_aux=True), point)
+    (_, (covariances, seen, _)), along = jax.linearize(jax.grad(rest, has_aux=True), point)
     matrix, (changes, _, slopes) = jax.vmap(along)(jnp.eye(len(point)))
     slopes = jnp.moveaxis(slopes, 0, -1)
     for covariance, change, (_, count) in zip(covariances, changes, seen, strict=True):
@@ -76,12 +74,7 @@ def _fisher(target: Target, point: Array) -> Curvature:
         # Of a Hermitian matrix, Re + Im keeps the inner products in half the numbers.
         rows = jnp.sqrt(count) * (both.real + both.imag)
         matrix += rows @ rows.T
-    if len(covariances) != 1:
-        return Curvature(matrix, slopes, point)
-    excess = (white.conj().T @ seen[0].matrix @ white - jnp.eye(n)).ravel()
-    return Curvature(
-        matrix, slopes, point, rows, jnp.sqrt(count) * (excess.real + excess.imag), slope
-    )
+    return Curvature(matrix, slopes, point, rows if len(covariances) == 1 else None)
 
 
 @jax.jit

@@ -1,4 +1,4 @@
-"""The one fitter: the mode of any target in unconstrained space, and the Gaussian that fits there.
+"""The fitter by autodiff: the mode of any target in unconstrained space, and the Gaussian there.
 
 Each round takes the curvature, and makes a few quasi-Newton (BFGS) steps that it preconditions.
 The curvature at the mode gives the intervals and the evidence too.
@@ -26,6 +26,7 @@ Floats = NDArray[np.float64]
 # Where the curvature is not positive, a site is taken as no wider than this standard deviation,
 # so that a flat or concave direction gives a finite step.
 _WIDEST = 10.0
+_TOLERANCE = 1e-3  # nats
 _SCORING_STEPS = 8  # Fisher information is cheap, and is renewed after so many steps.
 
 
@@ -44,16 +45,15 @@ class Laplace(NamedTuple):
         return np.linalg.norm(self.curvature.direction_slopes @ self.root, axis=-1)
 
 
-def laplace(target: Target, start: Array | Floats, quick: bool = False) -> Laplace:
-    """Climb from ``start`` to a mode. A ``quick`` fit is good to a tenth of a nat, for ranking."""
-    tolerance = 0.1 if quick else 1e-3
+def laplace(target: Target, start: Array | Floats) -> Laplace:
+    """Climb from ``start`` to a mode."""
     point, converged = np.asarray(start), False
     curve, scores = curvature_of(target, point)
     steps = _SCORING_STEPS if scores else _enough_steps(point)
-    for _ in range(8 if quick else 40):
+    for _ in range(40):
         if is_finite := np.isfinite((curvature := curve(point)).matrix).all():
             root = _inverse_root(curvature.matrix)
-            end = bfgs(target, point, root, steps, tolerance / 100)
+            end = bfgs(target, point, root, steps, _TOLERANCE / 100)
             value, gradient, point, lower = map(np.asarray, end)
         if not (is_finite and np.isfinite(value)):
             raise InputError(
@@ -61,12 +61,12 @@ def laplace(target: Target, start: Array | Floats, quick: bool = False) -> Lapla
                 "the priors have valid parameters, and suit data of unit mean power."
             )
         gain = float(np.sum((root.T @ gradient) ** 2))
-        if gain < tolerance or lower >= value:
-            if gain >= 10 * tolerance:
+        if gain < _TOLERANCE or lower >= value:
+            if gain >= 10 * _TOLERANCE:
                 gain = least_gain(_gradient_of(target, root), point, root)
-            converged = bool(gain < 10 * tolerance)  # Rounding may hide any further gain.
+            converged = bool(gain < 10 * _TOLERANCE)  # Rounding may hide any further gain.
             break
-    if scores and not quick:
+    if scores:
         root = _observed_root(target, point, root)
     log_volume = np.linalg.slogdet(root)[1] + len(point) / 2 * np.log(2 * np.pi)
     return Laplace(point, root, float(log_volume - lower), converged, curvature)

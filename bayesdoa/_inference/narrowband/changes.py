@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from bayesdoa._arrays.angles import azimuths, mean_angles
 from bayesdoa._arrays.base import separations, shape_of
@@ -128,8 +127,8 @@ def _clusters(mode: Mode, cluster: Part) -> Iterator[Move]:
     is_close = separations(fitted.problem.array, mode.angles, mode.angles) < _PAIR
     groups = np.argwhere(np.triu(is_close, 1)).tolist()
     if len(groups) > 1:
-        labels = connected_components(is_close)[1]
-        groups += [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]
+        chains = np.unique(np.linalg.matrix_power(is_close, mode.count), axis=0)
+        groups += [np.flatnonzero(chain).tolist() for chain in chains]
     for group in (group for group in groups if len(group) > 1):
         middle = mean_angles(mode.angles[group, None], np.ones(len(group)))
         angles = np.concatenate([np.delete(mode.angles, group, axis=0), middle])

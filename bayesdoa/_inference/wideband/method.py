@@ -106,7 +106,7 @@ def _sites(state: State) -> dict[str, np.ndarray]:
 
 def _check_served(model: Model) -> None:
     parts = [slot for slot in SLOTS if not is_plain(model.priors, slot)]
-    parts += stated(model.priors).keys() & {"correlation", "offset"}
+    parts += stated(model.priors).keys() & {"correlation", "count", "offset"}
     if callable(model.form) or parts:
         what = (
             f"the function {form_name(model)}" if callable(model.form) else f"a prior on {parts[0]}"
