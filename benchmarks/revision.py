@@ -78,9 +78,23 @@ def record() -> list[tuple[str, Any, Any, Any]]:
     return rows
 
 
-def timed(method: str, seed: int) -> float:
+TIMED = {  # the method, then the sensors, the spacing and the directions of a clean scene
+    "one source on eight": ("refined", 8, 0.5, [10]),
+    "two on five": ("refined", 5, 0.4, [-20, 25]),
+    "two on eight": ("refined", 8, 0.5, [-20, 25]),
+    "three on twenty": ("refined", 20, 0.5, [-8, 18, 30]),
+    "the paper's scene": ("refined",),
+    "the paper's scene, dfsmc": ("dfsmc",),
+}
+
+
+def timed(name: str, seed: int) -> float:
     import bayesdoa as bd
 
+    method, *clean = TIMED[name]
+    if clean:
+        scene = bd.simulate(bd.ULA(*clean[:2]), clean[2], seed=seed)
+        return seconds(lambda: bd.estimate(scene.y, scene.array))
     scene = bd.paper_scene(seed=seed)
     return seconds(
         lambda: bd.estimate(scene.y, scene.array, sources=3, sector=scene.sector, method=method)
@@ -121,10 +135,10 @@ def fits(before: Any, after: Any) -> None:
 
 
 def speed(before: Any, after: Any) -> None:
-    for method in ("refined", "dfsmc"):
-        times = [[call("timed", method, s) for call in (before, after)] for s in range(101)]
+    for name in TIMED:
+        times = [[call("timed", name, s) for call in (before, after)] for s in range(101)]
         was, now = 1e3 * np.median(times[1:], axis=0)
-        report(f"warm {method}: now / then", now / was, high=1.15, note=f"{now:.1f} / {was:.1f} ms")
+        report(f"{name}: now / then", now / was, high=1.15, note=f"{now:.1f} / {was:.1f} ms")
 
 
 def main(revision: str, *parts: str) -> None:

@@ -5,7 +5,6 @@
 Run it on an idle machine. It needs the `test` extra, and Linux or macOS for the memory figures.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -195,23 +194,31 @@ def dense() -> None:
 
 def command() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"XDG_CACHE_HOME": folder}
 
         def python(*words: str) -> Callable[[], Any]:
-            options = {"env": environment, "cwd": folder, "capture_output": True}
-            return partial(subprocess.run, [sys.executable, *words], check=True, **options)
+            options = {"cwd": folder, "capture_output": True, "check": True}
+            return partial(subprocess.run, [sys.executable, *words], **options)
 
         runs = {}
         for name in ("five sensors", "five with gain errors", "five with uneven noise too"):
             np.save(path := f"{folder}/{len(runs)}.npy", SHAPES[name][0](snapshots=2000).y)
             runs[name] = python("-m", "bayesdoa", "estimate", path, "--spacing", "0.4")
-            report(f"{name}: first run (s)", seconds(runs[name]))
-        others = python("-c", "import jax, numpyro"), python("-m", "bayesdoa", "--help")
-        *again, imports, usage = warm(*runs.values(), *others, repeats=3)
-    for name, taken in zip(runs, again, strict=True):
+        libraries = python("-c", "import numpy, scipy.linalg, scipy.special, scipy.optimize")
+        *times, imports, usage = warm(*runs.values(), libraries, python("-m", "bayesdoa", "--help"))
+        calls = [python("-c", _TWO_CALLS, path)().stdout.split() for _ in range(5)]
+    for name, taken in zip(runs, times, strict=True):
         note = f"{taken:.2f} s / {imports:.2f} s"
-        report(f"{name}: second run / import jax, numpyro", taken / imports, high=1.5, note=note)
+        report(f"{name}: a run / importing NumPy and SciPy", taken / imports, high=2.5, note=note)
     report("bayesdoa --help (s)", usage)
+    first, second = np.median(np.array(calls, float), axis=0)
+    report("a first call less a second, with its imports (s)", first - second, high=0.5)
+
+
+_TWO_CALLS = """
+import sys, timeit, numpy, bayesdoa as bd
+y = numpy.load(sys.argv[1])
+print(*timeit.repeat(lambda: bd.estimate(y, bd.ULA(5, 0.4)), number=1, repeat=2))
+"""
 
 
 def by_size(sensors: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -235,8 +242,6 @@ def thousand_calls() -> tuple[int, float]:
             )
 
     calls(range(1000, 1050))
-    # A few clean draws in a thousand look faulty by chance, and the first of them would compile.
-    ours("refined", bd.paper_scene(faults="unequal_noise"))
     before, events = peak_megabytes(), []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
     calls(range(1000))

@@ -30,9 +30,10 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in bd.__all__ if f"`{name}" not in text] == []
 
 
-def test_the_readmes_first_example_prints_what_it_shows(capsys):
-    exec(blocks(README, "python")[0], {})
-    assert capsys.readouterr().out == blocks(README, "text")[0]
+@pytest.mark.parametrize("page", [README, ROOT / "docs" / "refined.md"], ids=lambda page: page.stem)
+def test_the_first_example_prints_what_it_shows(page, capsys):
+    exec(blocks(page, "python")[0], {})
+    assert capsys.readouterr().out == blocks(page, "text")[0]
 
 
 def test_the_readmes_commands_run(command, tmp_path, monkeypatch):
