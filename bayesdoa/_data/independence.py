@@ -14,7 +14,8 @@ from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
 from bayesdoa._data.moments import Moments
 
 _FALSE_ALARM = 1e-4
-_LEAST_SEEN = 0.4  # of the memory, within a stretch
+# These make the estimate right for noise through a one-pole filter, in a short recording.
+_UNSEEN, _LEAST_SEEN = 1.6, 0.33
 _STRONG = 2.0  # An eigenvalue this many times the noise's largest is taken as a signal's.
 
 
@@ -31,7 +32,8 @@ def scatter(moments: Moments, eigen: Eigen) -> float:
     wide = [variances[kept] for kept in groups[is_rare]]
     ratio = max([1.0, *(float(min(each.mean(), 1.2 * np.median(each))) for each in wide)])
     # As the data's memory nears the length of a stretch, part of it lies between the stretches.
-    return ratio / max(1 - (ratio - 1) / float(moments.counts.mean()), _LEAST_SEEN)
+    unseen = _UNSEEN * (ratio - 1) / float(moments.counts.mean())
+    return ratio / max(1 - unseen, _LEAST_SEEN)
 
 
 def scatters(moments: Moments, eigen: Eigen) -> Any:
