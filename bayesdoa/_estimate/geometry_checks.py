@@ -29,7 +29,7 @@ from bayesdoa._util.notices import Notice
 
 _ALIAS = 0.999  # the share of a response that an alias has
 _SAME_DIRECTION = 5.0  # degrees: a mirror image this near is not worth naming
-_OWN_INTERVAL = 0.999  # nor is one within the source's interval of this probability
+_OWN_INTERVAL = 0.5  # nor is one within the source's interval of this probability
 _SAME_ELEVATION = 2.0  # degrees: an image this near a given elevation fits about as well there
 
 
