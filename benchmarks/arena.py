@@ -1,6 +1,6 @@
 """The default method beside two classical ones, on scenes that are drawn at random.
 
-    python benchmarks/arena.py [random] [pairs] [--draws 600] [--first 0] [--plot FILE]
+    python benchmarks/arena.py [random] [pairs] [rooms] [--draws 600] [--first 0] [--plot FILE]
 
 Run it after any change to inference, and read every row. Develop on seeds from 10000, and keep the
 first 600 for the end. docs/accuracy.md explains the columns.
@@ -26,10 +26,20 @@ ROWS += ["line", "ring", "sparse"]
 Score = dict[str, Any]
 
 
+def gospa(found: np.ndarray, truth: np.ndarray, unit: float) -> float:
+    """An error of ``unit`` degrees costs 1, as does a source that is missed or invented."""
+    costs = np.minimum(apart(truth, found) / unit, 2)
+    return costs[linear_sum_assignment(costs)].sum() + abs(len(found) - len(truth))
+
+
 def loss(found: np.ndarray, scene: Scene) -> float:
-    """GOSPA. An error of a quarter of a beam costs 1, as does a source missed or invented."""
-    costs = np.minimum(4 * apart(scene.truth, found) / scene.layout.beam, 2)
-    return costs[linear_sum_assignment(costs)].sum() + abs(len(found) - len(scene.truth))
+    return gospa(found, scene.truth, scene.layout.beam / 4)
+
+
+def misleads(fit: bd.Fit, truth: np.ndarray) -> bool:
+    """Tell whether, with no warning, some source has no true one within twice its interval."""
+    is_stray = (apart(fit.directions, truth) > np.ptp(fit.interval(), axis=1)[:, None]).all(axis=1)
+    return is_stray.any() and not fit.warnings
 
 
 def default(scene: Scene, count: int | None) -> bd.Fit:
@@ -49,8 +59,6 @@ def timed(estimator: Callable[[Scene, None], Any], scene: Scene) -> tuple[Any, f
 def counted(scene: Scene) -> Score:
     """Score each estimator with the count not given."""
     (fit, seconds), (rival, rival_seconds) = timed(default, scene), timed(likelihood, scene)
-    widths = np.ptp(fit.interval(), axis=1)
-    is_stray = (apart(fit.directions, scene.truth) > widths[:, None]).all(axis=1)
     chances = getattr(fit, "count_probabilities", None)  # Earlier releases have none.
     return {
         "loss": loss(fit.directions, scene),
@@ -58,7 +66,7 @@ def counted(scene: Scene) -> Score:
         "likelihood loss": loss(rival, scene),
         "right": len(fit.directions) == len(scene.truth),
         "claimed": np.nan if chances is None else chances[len(fit.directions)],
-        "misled": is_stray.any() and not fit.warnings,
+        "misled": misleads(fit, scene.truth),
         "warned": bool(fit.warnings),
         "seconds": seconds,
         "likelihood seconds": rival_seconds,
@@ -159,8 +167,41 @@ def pairs(options: argparse.Namespace) -> None:
         report(f"{name}: coverage", row["covered"], low=0.88)
 
 
+def rooms(options: argparse.Namespace) -> None:
+    """Talkers in random rooms. The peers are told the count, and the default is not."""
+    from arena_rooms import RATE, peer_answers, random_room
+
+    groups: dict[str, list[Score]] = {}
+    for seed in range(options.first, options.first + options.draws // 3):
+        room = random_room(seed)
+        fit = bd.estimate(room.x, bd.Array.in_metres(room.positions), sample_rate=RATE)
+        answers = peer_answers(room) | {"loss": fit.directions}
+        score = {name: gospa(found, room.truth, 5) for name, found in answers.items()}
+        score |= {"right": len(fit.directions) == len(room.truth), "warned": bool(fit.warnings)}
+        score["misled"] = misleads(fit, room.truth)
+        true, own = linear_sum_assignment(apart(room.truth, fit.directions))
+        low, high = fit.interval()[own].T
+        for tag in room.tags:
+            groups.setdefault(tag, []).append(
+                score | {"held": (room.truth[true] - low) % 360 <= high - low}
+            )
+    columns, rows = ["loss", "peers", "right", "misled", "warned", "covered"], {}
+    print(f"{'':<20}{'scenes':>7}" + "".join(f"{name:>12}" for name in columns))
+    for tag, group in sorted(groups.items()):
+        row = {name: np.mean([each[name] for each in group]) for name in score}
+        row["peers"] = min(row[name] for name in answers if name != "loss")
+        held = np.concatenate([each["held"] for each in group])
+        rows[tag] = row | {"covered": held.mean() if held.size else np.nan}
+        print(
+            f"{tag:<20}{len(group):>7}" + "".join(f"{rows[tag][name]:>12.3f}" for name in columns)
+        )
+    report("rooms: loss / the best peer's", rows["all"]["loss"] / rows["all"]["peers"], high=0.6)
+    report("rooms: misled", rows["all"]["misled"], high=0.03)
+    report("rooms: coverage", rows["all"]["covered"], low=0.9)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (random, pairs)}
+    parts = {part.__name__: part for part in (random, pairs, rooms)}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("parts", nargs="*", help=" or ".join(parts))
     parser.add_argument("--draws", type=int, default=600)
