@@ -25,6 +25,12 @@ def interferer(rng, length=2**15):
     return LINE.steering([20, 26]) @ waves + noise(rng, 5, length)
 
 
+def sweeping(rng, length=2**16):
+    """One emitter at 0.1 Hz, whose bearing runs from 0° to 30°."""
+    waves = LINE.steering(np.linspace(0, 30, length))
+    return waves * signal(rng, length, 0.1, 0.02) + noise(rng, 5, length)
+
+
 def received(rng, y):
     """Add noise, a passband that slopes and falls off at its edges, and a drifting DC spike."""
     f = np.fft.fftfreq(y.shape[1])
@@ -47,3 +53,14 @@ def crowded(rng, length=2**17):
         start = int(rng.uniform(0, 0.7) * length)
         wave[:start] = wave[start + int(rng.uniform(0.1, 0.3) * length) :] = 0
     return received(rng, LINE.steering(directions) @ waves), centres, directions
+
+
+def coupled_spectra(rng, directions=(-20, 25)):
+    """Eight frequencies on a line of six, where what leaks into a neighbour arrives late."""
+    places, frequencies = np.outer(0.06 * np.arange(6), [0, 1]), np.linspace(1.6e9, 2.4e9, 8)
+    values, neighbours = [], np.eye(6, k=1) + np.eye(6, k=-1)
+    for wavelength in 299_792_458 / frequencies:
+        coupling = np.eye(6) + 0.25 * np.exp(-2j * np.pi * 0.06 / wavelength) * neighbours
+        waves = coupling @ bd.Array(places / wavelength).steering(directions)
+        values.append(waves @ noise(rng, len(directions), 100) + 0.1 * noise(rng, 6, 100))
+    return bd.Spectra(np.array(values), frequencies), bd.Array.in_metres(places)

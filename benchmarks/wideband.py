@@ -1,22 +1,29 @@
 """Bands, scans and wideband fits: radio captures, talkers in rooms, and measured data.
 
-python benchmarks/wideband.py [--draws 60] [band] [scan] [rooms] [sphere] [ble] [speed] [memory]
+python benchmarks/wideband.py [--draws 60] [band] [scan] [coupling] [rooms] [talkers] [sphere]
+    [ble] [speed] [memory]
 """
 
 import argparse
 import json
+import re
 import subprocess
 import sys
 import tempfile
 import timeit
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from captures import LINE, crowded, interferer, noise, received, signal
-from common import THIRD_PARTY, available, missed, report, rms
+import soundfile
+from arena_rooms import peer_map
+from arena_scenes import apart
+from captures import LINE, coupled_spectra, crowded, interferer, noise, received, signal
+from common import THIRD_PARTY, available, missed, report, rms, seconds
 from rooms import RATE, RING, heard, peer, responses
 from shapes import arc, wrapped
+from threadpoolctl import threadpool_limits
 
 import bayesdoa as bd
 
@@ -62,6 +69,38 @@ def scan(draws):
     report("five signals: found", np.mean(found), 0.95, note=f"and {extra} rows too many")
     report("five signals: coverage", np.mean(held), 0.9, 0.99)
     report("noise: nothing found", np.mean(quiet), 0.95)
+
+
+def coupling(draws):
+    fits, truth = [bd.estimate(*coupled_spectra(rng)) for rng in generators(draws)], [-20, 25]
+    right = [fit for fit in fits if len(fit.directions) == 2]
+    report("coupling across a band: count right", len(right) / draws, 0.9)
+    held = [(f.interval()[:, 0] <= truth) & (truth <= f.interval()[:, 1]) for f in right]
+    note = f"RMSE {rms([fit.directions - truth for fit in right]):.3f}°"
+    report("coupling across a band: coverage", np.mean(held), 0.9, note=note)
+
+
+def measured_talkers():
+    """Yield each recording, its rate, its array, and the azimuths that its name gives."""
+    folder = THIRD_PARTY / "talkers"
+    array = bd.Array.in_metres(np.loadtxt(folder / "positions_m.csv", delimiter=",", skiprows=1))
+    for path in sorted(folder.glob("*.wav")):
+        x, rate = soundfile.read(path)
+        yield x.T, rate, array, np.array(re.findall(r"a(\d+)e", path.name), float)
+
+
+def talkers(draws):
+    if available("talkers"):
+        right, errors, held = [], [], []
+        for x, rate, array, truth in measured_talkers():
+            fit = bd.estimate(x, array, sample_rate=rate)
+            right.append(len(fit.directions) == len(truth))
+            errors += [*(gaps := apart(truth, fit.directions)).min(axis=1)]
+            low, high = fit.interval()[gaps.argmin(axis=1)].T
+            held += [*((truth - low) % 360 <= high - low)]
+        report("talkers: files with the right count", sum(right), 8, note=f"of {len(right)}")
+        report("talkers: largest error (°)", max(errors), high=5, note=f"RMS {rms(errors):.2f}°")
+        report("talkers: coverage", np.mean(held), 0.85)
 
 
 def rooms(draws):
@@ -129,12 +168,32 @@ def ble(draws):
 
 
 def speed(draws):
+    def least(call):
+        return min(timeit.repeat(call, number=1, repeat=3))
+
     y = heard(np.random.default_rng(0), responses(0, 0.25)[1][:1])
     ours, theirs = (
-        min(timeit.repeat(call, number=1, repeat=5))
-        for call in (lambda: bd.estimate(y, RING, sample_rate=RATE), lambda: peer("SRP", y))
+        least(lambda: bd.estimate(y, RING, sample_rate=RATE)),
+        least(lambda: peer("SRP", y)),
     )
     report("a wideband fit / pyroomacoustics' SRP", ours / theirs, high=3, note=f"{ours:.2f} s")
+    if not available("talkers"):
+        return
+    times = []
+    with threadpool_limits(1):
+        for x, rate, array, truth in measured_talkers():
+            calls = (
+                partial(bd.estimate, x[:, : 3 * rate], array, sample_rate=rate),
+                partial(peer_map, "SRP", x[:, : 3 * rate], array.metres, len(truth)),
+            )
+            track = seconds(partial(list, bd.track(x, array, frame=rate // 2, sample_rate=rate)))
+            times.append([*map(least, calls), track, x.shape[1] / rate])
+    ours, theirs, tracking, length = np.mean(times, axis=0)
+    note = f"{ours:.2f} s / {theirs:.2f} s"
+    report(
+        "3 s of four microphones / SRP over azimuth and elevation", ours / theirs, high=3, note=note
+    )
+    report("track in frames of 0.5 s: times real time", length / tracking, low=2)
 
 
 def memory(draws):
@@ -152,7 +211,10 @@ def memory(draws):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (band, scan, rooms, sphere, ble, speed, memory)}
+    parts = {
+        part.__name__: part
+        for part in (band, scan, coupling, rooms, talkers, sphere, ble, speed, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--draws", type=int, default=60)

@@ -115,3 +115,8 @@ def _pitch(places: Floats) -> float:
         if np.abs(offsets - pitch * steps).max() < min(_STRAY, 0.02 * pitch):
             return round(pitch, 12)
     return 0.0
+
+
+def diffuse_coherence(positions: Floats, scales: Floats) -> Floats:
+    """Return that of a field from all round, at some multiples of the positions' frequency."""
+    return np.sinc(2 * scales[:, None, None] * distances(positions))

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.positions import is_flat
 from bayesdoa._arrays.sectors import as_searched, check_directions, check_elevation, check_sector
+from bayesdoa._calibrate.delays import measure_delays
 from bayesdoa._calibrate.gains import measure_gains
 from bayesdoa._calibrate.sightings import Frame
 from bayesdoa._data.channels import channel_warnings
@@ -22,7 +23,7 @@ from bayesdoa._data.constant import DC
 from bayesdoa._data.frames import Framing, Piece, cut_frames, is_single
 from bayesdoa._data.observations import Covariance, Observations
 from bayesdoa._data.recording import Recording
-from bayesdoa._data.spectra import Transform
+from bayesdoa._data.transform import Transform
 from bayesdoa._estimate.bands import Selection, select, with_rate
 from bayesdoa._estimate.calibrated import reading_warnings, whiten
 from bayesdoa._estimate.posing import pose, resolve_array, resolve_calibration, shows
@@ -77,7 +78,7 @@ def calibrate(
         elevation: With a list of angles, a list likewise, or one number for all. Otherwise as in
             `estimate`.
         gains: Whether to learn the gains. By default they are learnt if any angle is known.
-        band, sample_rate: As in `estimate`. The band must be narrow.
+        band, sample_rate: As in `estimate`. A wide band gives each channel's gain and delay.
         splitter: The one recording is of a signal that cables feed to all channels alike, such as
             a receiver's noise source. It gives the gains, on any array.
     """
@@ -85,13 +86,15 @@ def calibrate(
     for recording in recordings:
         array = resolve_array(recording, array)
     assert array is not None
-    given, array = array, _narrow(recordings[0], array, band).array
+    given, first = array, select(recordings[0], array, band)
+    array, is_wide = first.array, isinstance(first.data, Transform)
     flips = {recording._flip for recording in recordings if isinstance(recording, Recording)}
     if len(flips) > 1:
         raise InputError("Some of the recordings are flipped and some are not. Read them alike.")
     if gains not in (None, True, False):
         raise InputError(f"gains must be True, False or None, not {gains!r}.")
     base = resolve_calibration(calibration) or Calibration(array)
+    base = base if is_wide else base._narrowed(array)
     flipped = flips.pop() if flips else base.flipped
     asked = {"angle": angle, "elevation": elevation, "frame": frame}
     labels, elevation = _labels(array, len(recordings), angle, elevation, sector)
@@ -101,6 +104,28 @@ def calibrate(
 
     if splitter and (len(recordings) > 1 or gains is False):
         raise InputError("A splitter gives gains, from one recording. Join them, or pick one.")
+    if is_wide:
+        others = {
+            "sources": sources,
+            "sector": sector,
+            "coupling": coupling,
+            "calibration": calibration,
+        }
+        unused = [
+            name
+            for name, value in (others | (asked if splitter else {})).items()
+            if value is not None
+        ]
+        if unused or gains is False or not (splitter or known.all()):
+            raise InputError(
+                "A wide band gives gains and delays, from recordings at known angles or of a "
+                f"splitter{f', and has no use for {unused[0]}' if unused else ''}. For anything "
+                "else, choose a narrow band."
+            )
+        labels[:, 1] = np.nan_to_num(labels[:, 1], nan=elevation[0] if elevation else 0.0)
+        each = [select(recording, given, band) for recording in recordings]
+        found = measure_delays(each, None if splitter else labels)
+        return replace(found, flipped=flipped, warnings=first.warnings + found.warnings)
     if splitter or (known.tolist() == [True] and gains is not False and not base._approximate):
         others = {
             **(asked if splitter else {}),
@@ -232,7 +257,9 @@ def _priors(coupling: Any, array: Array) -> Priors:
 
 def _narrow(y: Any, array: Array, band: Any) -> Selection:
     if isinstance((chosen := select(y, array, band)).data, Transform):
-        raise InputError("A calibration is for one wavelength. Choose a narrow band.")
+        raise InputError(
+            "Some of the recordings are wideband and some are not. Give one band for all."
+        )
     return chosen
 
 

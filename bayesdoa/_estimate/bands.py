@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
@@ -9,20 +10,15 @@ import numpy as np
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.metres import InMetres, for_sound
-from bayesdoa._arrays.positions import distances
+from bayesdoa._arrays.positions import diffuse_coherence, distances
+from bayesdoa._data.bins import Bins, Weighting, good_channels, reduce
 from bayesdoa._data.channels import clipping_warnings
 from bayesdoa._data.fourier import band_stream
 from bayesdoa._data.observations import Covariance
+from bayesdoa._data.onsets import onsets_of
 from bayesdoa._data.recording import Recording, in_memory
-from bayesdoa._data.spectra import (
-    Bins,
-    Spectra,
-    Transform,
-    Weighting,
-    checked_spectra,
-    reduce,
-    transform_of,
-)
+from bayesdoa._data.spectra import Spectra, checked_spectra
+from bayesdoa._data.transform import Transform, transform_of
 from bayesdoa._util.errors import InputError, finite_number, positive_number
 from bayesdoa._util.notices import Notice
 
@@ -159,15 +155,48 @@ def checked_band(band: Any, held: Band, array: Array, centre: float = 0.0) -> Ba
     return low, high
 
 
-def bins_of(chosen: Selection, weighting: Weighting) -> Bins:
-    """Reduce a wide band. Only sound has a diffuse field."""
-    transform, array = chosen.data, chosen.array
+def bins_of(chosen: Selection, weighting: Weighting, may_drop: bool = False) -> Bins:
+    """Reduce a wide band. With ``may_drop``, a bad channel is left out."""
+    array = chosen.array
     assert isinstance(array, InMetres) and array.frequency is not None
-    weighting = "plain" if weighting == "onsets" and not chosen.has_onsets else weighting
-    covariances, snapshots, live = reduce(transform, weighting)
-    scales = transform.frequencies[live] / array.frequency
-    diffuse = np.sinc(2 * scales[:, None, None] * distances(array.positions))
-    return Bins(covariances, snapshots, scales, diffuse if is_sound(array) else None)
+    transform, values = chosen.data.held(array.sensors)
+    grams, counts = reduce(transform, weighting)
+    live, channels = np.flatnonzero(counts), np.arange(array.sensors)
+    snapshots = counts[live] / transform.redundancy
+    if may_drop:
+        channels = good_channels(grams[live].sum(axis=1), snapshots.mean())
+    grams = grams[live][..., channels[:, None], channels]
+    energies = np.einsum("fbnn->f", grams).real / len(channels) + 1e-300
+    powers, scales = energies / counts[live], transform.frequencies[live] / array.frequency
+    if values is not None:
+        values = values[live][:, channels] / np.sqrt(powers)[:, None, None]
+    covariances = grams / energies[:, None, None, None]
+    if weighting == "onsets":
+        blur = _blur(array, transform.width, snapshots.mean())
+        covariances += blur / len(grams[0]) * np.eye(len(channels))
+        covariances /= 1 + blur
+    has_onsets = weighting == "onsets" and chosen.has_onsets
+    return Bins(
+        covariances,
+        snapshots,
+        powers / powers.sum(),
+        scales,
+        array.frequency,
+        array.speed,
+        channels,
+        diffuse_coherence(array.positions[channels], scales) if is_sound(array) else None,
+        onsets_of(transform.part(live, channels), powers) if has_onsets else None,
+        values,
+    )
+
+
+def _blur(array: InMetres, width: float, snapshots: float) -> float:
+    """Return a floor of noise that hides how far a wave's frequencies spread within its bin.
+
+    A longer recording would show that spread more clearly, as a second source beside the first.
+    """
+    phases = 2 * np.pi * width / array.speed * (array.metres - array.metres.mean(axis=0))
+    return min(float((phases**2).sum()) * math.sqrt(snapshots) / 4, 0.5) + 1e-4
 
 
 def _of_spectra(spectra: Spectra, array: Array, band: Any) -> Selection:

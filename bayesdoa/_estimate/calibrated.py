@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from bayesdoa._arrays.angles import directions_frame, joined, nearest_turn
 from bayesdoa._arrays.base import Array, shape_of
-from bayesdoa._arrays.metres import tuned
+from bayesdoa._arrays.metres import InMetres, tuned
 from bayesdoa._arrays.stored import same_array
 from bayesdoa._data.observations import Observations
 from bayesdoa._data.recording import Recording
@@ -41,7 +41,12 @@ def checked_response(
 
     It serves the other bands of a capture too, which are at most a hundredth away in wavelength.
     """
-    stated = tuned(calibration.array, getattr(array, "frequency", None))
+    stated = calibration.array
+    if calibration.delays is not None and isinstance(stated, InMetres):  # It serves any frequency.
+        stated = (
+            InMetres(stated.metres, None, stated.speed) if isinstance(array, InMetres) else stated
+        )
+    stated = tuned(stated, getattr(array, "frequency", None))
     if not same_array(stated, array, 1e-3 if band is None else 1e-2):
         raise InputError(
             f"The calibration is for {calibration.array}, but the data is from {array}. "
@@ -58,9 +63,9 @@ def calibrated(
         if calibration.coupling is not None or calibration.noise is not None:
             raise InputError(
                 "Coupling and noise levels change with frequency, so a wide band can use only a "
-                "calibration of gains. Use bd.Calibration(array, gains), or narrow the band."
+                "calibration of gains and delays. Calibrate on the wide band, or narrow it."
             )
-        return replace(problem, response=calibration._response()), []
+        return replace(problem, response=np.abs(calibration._response()) + 0j), []
     (data, response), doubt = whiten(calibration, problem.data), calibration._uncertainty
     array, warnings = calibration._corrected(problem.array), []
     if array is not problem.array and method is not None and method._needs_uniform_line:

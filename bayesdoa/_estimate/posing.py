@@ -21,13 +21,13 @@ from bayesdoa._data.constant import DC
 from bayesdoa._data.moments import Stream, is_short
 from bayesdoa._data.observations import Covariance, Observations
 from bayesdoa._data.recording import Recording
-from bayesdoa._data.spectra import Transform
+from bayesdoa._data.transform import Transform
 from bayesdoa._estimate.bands import Selection, bins_of
 from bayesdoa._estimate.calibrated import calibrated, checked_response
 from bayesdoa._estimate.methods import METHODS
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.calibration import Calibration
-from bayesdoa._util.errors import MAX_SOURCES, InputError, whole_number
+from bayesdoa._util.errors import MAX_SOURCES, MAX_TALKERS, InputError, whole_number
 from bayesdoa._util.files import PathLike
 from bayesdoa._util.notices import Notice
 
@@ -102,10 +102,14 @@ def pose(
     array = as_searched(given, elevation := check_elevation(given, elevation))
     if is_wide and sector is None and shape_of(array).line is not None:
         sector = limits(array, shape_of(array).field_of_view)  # The lower bins have no aliases.
-    sector, sources = check_sector(array, sector), check_sources(sources, array)
+    sector = check_sector(array, sector)
+    may_talk = chosen.has_onsets and method is not None and method._weighting == "onsets"
+    sources = check_sources(sources, array, MAX_TALKERS * may_talk)
     if method is not None:
         _check_bandwidth(method, is_wide)
-        _check_serves(method, array, sources, estimated(elevation) is not None)
+        _check_serves(
+            method, array, None if may_talk else sources, estimated(elevation) is not None
+        )
     seed = whole_number("The seed", seed, 0, 2**63 - 1)
     resolved, warnings = None, list[Notice]()
     if model is not None:
@@ -123,14 +127,22 @@ def pose(
     y, warnings = (chosen := read(chosen)).data, chosen.warnings + warnings
     response = None if calibration is None else checked_response(calibration, given, chosen.band)
     bins = None
+    if calibration is not None and is_wide:  # Turning the data's phases leaves its noise white.
+        chosen = replace(chosen, data=y.times_each(calibration._turns(y.frequencies).conj()))
+    elif calibration is not None and calibration.delays is not None:
+        calibration = calibration._narrowed(given)
+        response = calibration._response()
     if is_wide:
         if dc != "auto":
             raise InputError(
                 "A wide band leaves out 0 Hz, so it has no use for dc. Leave that out."
             )
-        bins = bins_of(chosen, (method and method._weighting) or "plain")
+        weighting = (method and method._weighting) or "plain"
+        is_own = resolved is not None and callable(resolved.form)
+        bins = bins_of(chosen, weighting, may_drop=weighting == "onsets" and not is_own)
         count = max(round(bins.snapshots.sum()), 1)
-        mean = bins.covariances.sum(axis=1).mean(axis=0)
+        mean = np.eye(array.sensors, dtype=complex)
+        mean[np.ix_(bins.channels, bins.channels)] = bins.covariances.sum(axis=1).mean(axis=0)
         data = Observations(mean, count, 1.0, recorded=y.times * len(y.frequencies))
     else:
         if not chosen.holds_dc and dc == "remove":
@@ -219,12 +231,12 @@ def _care(method: Method | None, model: Model | None) -> Care:
     return "measure" if model is not None and callable(model.form) else "mend"
 
 
-def check_sources(sources: int | None, array: Array) -> int | None:
+def check_sources(sources: int | None, array: Array, talkers: int = 0) -> int | None:
     """Refuse a number of sources that the array cannot resolve."""
     if sources is None:
         return None
     sources = whole_number("The number of sources", sources, 0, MAX_SOURCES)
-    if sources > (most := most_sources(array)):
+    if sources > (most := max(most_sources(array), talkers)):
         raise InputError(
             f"{sources} sources are too many for {array.sensors} sensors. Ask for at most "
             f"{most}, or leave the number out to have it estimated."

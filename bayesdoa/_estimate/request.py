@@ -86,10 +86,7 @@ class Request:
         with one_blas_thread():
             problem = turned(problem)
             fit = counted_as_asked(self.method, problem, self.method._run(problem))
-            if not (chosen.has_onsets and self.sources is None and not fit.directions.size):
-                return self._finish(chosen, problem, fit, warnings)
-        words = {"onsets": "no source stands out at the onsets, so all moments count alike"}
-        return self.run(replace(chosen, has_onsets=False, words=chosen.words | words))
+            return self._finish(chosen, problem, fit, warnings)
 
     def _finish(self, chosen: Selection, problem: Problem, fit: Fit, warnings: list[Notice]) -> Fit:
         """Put a method's result in the user's terms."""

@@ -50,8 +50,7 @@ def turned(problem: Problem) -> Problem:
 
         middle = prior_middle(prior, problem.sources)
         return replace(problem, sector=(middle - 180, middle + 180), turn=asked)
-    turn = asked if problem.bins is not None else _turn_avoiding(asked, _guess(problem), 0.0)
-    return replace(problem, sector=turn, turn=asked)
+    return replace(problem, sector=_turn_avoiding(asked, _guess(problem), 0.0), turn=asked)
 
 
 def counted_as_asked(method: Method, problem: Problem, fit: Fit) -> Fit:
@@ -70,7 +69,12 @@ def counted_as_asked(method: Method, problem: Problem, fit: Fit) -> Fit:
 
 
 def _guess(problem: Problem) -> Floats:
-    """Return the azimuths, in degrees, whose responses lie most in the signal's subspace."""
+    """Return the azimuths, in degrees, of the peaks of MUSIC or of the steered power."""
+    if problem.bins is not None:
+        from bayesdoa._inference.wideband.steered import Steered
+
+        steered = Steered(problem)
+        return np.rad2deg(azimuths(steered.scan.peaks(steered.power(steered.positions), 3)))
     eigen, points = problem.data.eigen, problem.scan
     vectors = problem.through_response(points.steering)
     share = energy(eigen.vectors[:, : max(eigen.rank, 1)].conj().T @ vectors) / energy(vectors)

@@ -14,8 +14,8 @@ from bayesdoa._arrays.base import Array, steering_at
 from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._arrays.scan import Scan, scan
 from bayesdoa._arrays.sectors import estimated
+from bayesdoa._data.bins import Bins, Weighting
 from bayesdoa._data.observations import Observations
-from bayesdoa._data.spectra import Bins, Weighting
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.notices import Notice
 

@@ -134,7 +134,9 @@ def _run_file(path: Path) -> ModelLike:
 
 def _check_function(function: Callable[..., Any], priors: Priors) -> None:
     try:
-        inspect.signature(function).bind("array", "y", sources=1, sector=(0, 1))
+        signature = inspect.signature(function)
+        wide = dict.fromkeys({"frequencies"} & signature.parameters.keys())
+        signature.bind("array", "y", sources=1, sector=(0, 1), **wide)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"A model function is called as {SIGNATURE}, and {describe(function)} cannot be: "

@@ -30,7 +30,9 @@ class Draw(NamedTuple):
     coupling: Complex[Array, "sensors sensors"] | None  # diag(g) C
 
     def covariance(self) -> Complex[Array, "sensors sensors"]:
-        """Return S."""
+        """Return S, or one for each bin of a wide band."""
+        if self.factor.ndim == 3:
+            return self.factor @ self.factor.conj().mT + self.noise_variance
         signal, noise = product(self.factor, self.factor.conj().T), self.noise_variance
         return signal + (noise if jnp.ndim(noise) else noise * jnp.eye(len(signal)))
 
@@ -124,6 +126,15 @@ def observe_integrated(draw: Draw, y: Any, snapshots: int | None, misfit: Any = 
     numpyro.sample("likelihood", factor, obs=jnp.empty(0), infer=note)
 
 
+def observe_bins(draw: Draw, data: Covariance) -> None:
+    """Condition on the covariances of a wide band. Both have the bins on a first axis."""
+    whole = _whole_data.get()
+    data = data._replace(snapshots=data.snapshots / (1.0 if whole is None else whole.misfit))
+    factor = dist.Unit(jax.vmap(log_likelihood)(draw, data).sum())
+    note = {"is_auxiliary": True, "bins": draw}
+    numpyro.sample("likelihood", factor, obs=jnp.empty(0), infer=note)
+
+
 def observe(y: Any, covariance: Any) -> None:
     """In a NumPyro model, state that the snapshots are independent and CN(0, covariance).
 
@@ -131,9 +142,19 @@ def observe(y: Any, covariance: Any) -> None:
 
     Args:
         y: Snapshots as sensors × snapshots, or a `Covariance`.
-        covariance: Σ, a Hermitian positive definite matrix of sensors × sensors.
+        covariance: Σ, a Hermitian positive definite matrix of sensors × sensors. For wideband data
+            it has one for each frequency, on a first axis.
     """
     shape = jnp.shape(covariance)
+    if isinstance(y, Covariance) and jnp.ndim(y.matrix) == 3:
+        if shape != jnp.shape(y.matrix):
+            raise InputError(
+                f"The data is wideband, so bd.observe needs a covariance for each frequency, of "
+                f"shape {jnp.shape(y.matrix)}, and it has shape {shape}."
+            )
+        covariance = jnp.asarray(covariance) + 0j
+        observe_bins(Draw(jnp.zeros_like(covariance[..., :1]), covariance, None), y)
+        return
     sensors = jnp.shape(y.matrix if isinstance(y, Covariance) else y)[:1]
     if len(shape) != 2 or shape != sensors * 2:
         raise InputError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -53,6 +53,9 @@ class Calibration:
     coupling: NDArray[np.complex128] | None = None
     noise: NDArray[np.float64] | None = None
     _: KW_ONLY
+    delays: NDArray[np.float64] | None = (
+        None  # seconds. At f, a gain is turned by exp(−j 2π f delay).
+    )
     angle: float | None = None  # degrees; the gains include any coupling as seen from there
     # Two rows: angles, and the standard deviation that this calibration adds there, in degrees.
     direction_error: NDArray[np.float64] | None = None
@@ -68,6 +71,7 @@ class Calibration:
         n = self.array.sensors
         table = (2, np.size(self.direction_error) // 2)  # type: ignore[arg-type]
         shapes = {"gains": (n,), "coupling": (n, n), "noise": (n,), "direction_error": table}
+        shapes["delays"] = (n,)
         for name, shape in shapes.items():
             if (given := getattr(self, name)) is None:
                 continue
@@ -160,6 +164,8 @@ class Calibration:
         if self.gains is not None:
             lines.append("gain (dB): " + _row(20 * np.log10(np.abs(self.gains))))
             lines.append("phase (°): " + _row(np.angle(self.gains, deg=True)))
+        if self.delays is not None:
+            lines.append("delay (s): " + " ".join(f"{each:z.3g}" for each in self.delays))
         if self.noise is not None:
             lines.append("noise (dB):" + _row(10 * np.log10(self.noise)))
         if self.coupling is not None:
@@ -192,6 +198,24 @@ class Calibration:
     def _corrected(self, array: Array) -> Array:
         """Return an array, as a method takes it, with the remainder in its steering vectors."""
         return array if self._remainder is None else Corrected(array, self._remainder)
+
+    def _turns(self, frequencies: Any) -> NDArray[np.complex128]:
+        """Return the phases of the gains and the delays, as frequencies × sensors."""
+        delays = np.zeros(self.array.sensors) if self.delays is None else self.delays
+        phases = 0.0 if self.gains is None else np.angle(self.gains)
+        return np.exp(1j * (phases - 2 * np.pi * np.outer(frequencies, delays)))
+
+    def _narrowed(self, array: Array) -> Calibration:
+        """Return the calibration at an array's frequency, with any delays in its gains."""
+        if self.delays is None:
+            return self
+        if (frequency := getattr(array, "frequency", None)) is None:
+            raise InputError(
+                "The calibration has delays, so it needs the data's frequency. Give the positions "
+                "in metres, with that frequency."
+            )
+        sizes = 1.0 if self.gains is None else np.abs(self.gains)
+        return replace(self, gains=sizes * self._turns([frequency])[0], delays=None)
 
     def _response(self) -> NDArray[np.complex128]:
         matrix = (

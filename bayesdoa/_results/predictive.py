@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._arrays.angles import is_whole_turn, joined
-from bayesdoa._arrays.base import shape_of
+from bayesdoa._arrays.base import shape_of, steering_across
 from bayesdoa._arrays.sectors import limits
 from bayesdoa._results.beam import beam_angles, beam_power
 from bayesdoa._results.tables import Report
@@ -134,10 +134,12 @@ def predictive_check(fit: Fit, replicates: int, seed: int) -> PredictiveCheck:
         )
     if not hasattr(fit._posterior, "covariances"):
         raise InputError("A file does not hold the model. Estimate again, and check that result.")
-    if fit._beam is None:
-        raise InputError("A wideband fit has no predictive check. Use a narrow band for that.")
-    beam, snapshots = fit._beam, fit._posterior.data.snapshots
-    data = fit._posterior.target.data.matrix  # the covariance as the model saw it
+    target = fit._posterior.target
+    data, bins = target.observed.matrix, target.bins  # the covariance as the model saw it
+    snapshots = (
+        fit._posterior.data.snapshots if bins is None else max(round(bins.snapshots.mean()), 1)
+    )
+    sensors, scale = data.shape[-1], 1.0 if fit._beam is None else fit._beam.scale
     # A source outside the searched sector is one of the things to be found.
     low, high = shape_of(fit._searched).field_of_view
     if is_whole_turn((low, high)):
@@ -153,31 +155,31 @@ def predictive_check(fit: Fit, replicates: int, seed: int) -> PredictiveCheck:
             if fit.elevations.size
             else 0.0
         )
-    weights, rank = (
-        beam.weights(fit._searched, joined(angles, level)),
-        min(snapshots, fit.array.sensors),
-    )
-    floor = _FLOOR * np.eye(fit.array.sensors)
+    if fit._beam is None:
+        weights = steering_across(fit._searched, joined(angles, level), bins.scales)[0]
+        weights = weights[:, bins.channels] / sensors
+    else:
+        weights = fit._beam.weights(fit._searched, joined(angles, level))
+    rank, floor = min(snapshots, sensors), _FLOOR * np.eye(sensors)
 
     def curves(covariance: Complexes) -> Floats:
-        values = np.linalg.eigvalsh(covariance)[: -rank - 1 : -1]
-        power = beam_power(covariance, weights)
-        return beam.scale * np.maximum(np.concatenate([values, power]), _FLOOR)
+        """A wide band's are the geometric means over its bins."""
+        values = np.linalg.eigvalsh(covariance)[..., : -rank - 1 : -1]
+        both = np.concatenate([values, beam_power(covariance, weights)], axis=-1)
+        return scale * np.exp(np.log(np.maximum(np.atleast_2d(both), _FLOOR)).mean(axis=0))
 
     def distances(covariance: Complexes) -> Floats:
         # Whitened by the model, the data should have the covariance I. Unlike the two curves, this
         # sees an error that turns the signal subspace and leaves the powers as they are.
-        squares = np.abs(whiten.conj().T @ (covariance - best) @ whiten) ** 2
+        squares = np.abs(whiten.conj().mT @ (covariance - best) @ whiten) ** 2
         return np.array([squares.sum(), squares[across].sum()])
 
     with one_blas_thread():
         best, draws, parameters = fit._posterior.covariances(replicates, rng)
         values, vectors = np.linalg.eigh(best + floor)
-        whiten, is_signal = (
-            vectors / np.sqrt(values),
-            np.arange(len(best))[::-1] < len(fit.directions),
-        )
-        across = is_signal[:, None] != is_signal
+        whiten = vectors / np.sqrt(values)[..., None, :]
+        is_signal = np.arange(sensors)[::-1] < len(fit.directions)
+        across = np.broadcast_to(is_signal[:, None] != is_signal, best.shape)
         rows = [
             (
                 curves(sample_covariance(each, snapshots, rng)),
@@ -212,12 +214,13 @@ def sample_covariance(covariance: Complexes, snapshots: int, rng: np.random.Gene
 
     This is Bartlett's decomposition of the complex Wishart distribution.
     """
-    sensors = len(covariance)
+    *bins, sensors, _ = covariance.shape
     rank = min(sensors, snapshots)
-    lower = np.tril(rng.standard_normal((sensors, 2 * rank)).view(complex) / np.sqrt(2), -1)
-    np.fill_diagonal(lower, np.sqrt(rng.gamma(float(snapshots) - np.arange(rank))))
+    lower = np.tril(rng.standard_normal((*bins, sensors, 2 * rank)).view(complex) / np.sqrt(2), -1)
+    index = np.arange(rank)
+    lower[..., index, index] = np.sqrt(rng.gamma(float(snapshots) - index, size=(*bins, rank)))
     root = np.linalg.cholesky(covariance) @ lower / np.sqrt(float(snapshots))
-    return root @ root.conj().T
+    return root @ root.conj().mT
 
 
 def _p_value(distances: Floats) -> float:

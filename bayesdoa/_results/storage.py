@@ -52,6 +52,7 @@ def save_fit(
             posterior_predictive=posterior_predictive,
             log_likelihood=log_likelihood,
         )
+        tree = tree if fit.band is None or fit._beam is not None else _without_bins(tree)
     tree["fit"] = xr.DataTree(_as_dataset(fit))
     tree.attrs = {
         "format": FORMAT,
@@ -60,6 +61,14 @@ def save_fit(
         "angle_convention": convention(fit._searched),
     }
     write_netcdf(tree, path)
+
+
+def _without_bins(tree: xr.DataTree) -> xr.DataTree:
+    """Leave out the draws of each frequency's own levels, which would be nearly all of a file."""
+    groups = {name: node.to_dataset() for name, node in tree.items()}
+    return xr.DataTree.from_dict(
+        {name: group.drop_dims("frequency", errors="ignore") for name, group in groups.items()}
+    )
 
 
 def load_fit(path: PathLike) -> Fit:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 _MOST_PATCHES = 200
 _SAME = 0.1  # beamwidths between two bearings of one signal, at the most, beyond their own spread
+_SAME_BAND = 0.5  # the share of their bands that two pieces of one moving emitter have in common
+_RUNS_ON = 1.5  # beamwidths between their bearings, at the most
 
 
 def scan(
@@ -107,7 +110,9 @@ def scan(
         )
     signals = sorted((signal for _, signal in found), key=lambda each: (each.band, each.start))
     power = np.einsum("ftnn->ft", cells.covariances).real
-    warnings = list(dict.fromkeys(warnings + _image_warnings(signals, step)))
+    warnings = list(
+        dict.fromkeys(warnings + _image_warnings(signals, step) + _moving_warnings(signals, found))
+    )
     return Signals(signals, warnings, (hertz, (y._segments[0].start + cells.edges) / rate, power))
 
 
@@ -142,4 +147,33 @@ def _image_warnings(signals: list[Signal], step: float) -> list[Notice]:
         for m, strong in enumerate(signals)
         if strong.snr_db > weak.snr_db + 15
         and np.abs(np.add(weak.band, strong.band[::-1])).max() <= LOBE * step
+    ]
+
+
+def _moving_warnings(signals: list[Signal], found: list[tuple[Patch, Signal]]) -> list[Notice]:
+    """Name the signals that follow each other in one band, at bearings that run on."""
+    patch_of = {id(signal): patch for patch, signal in found}
+
+    def continues(earlier: Signal, later: Signal) -> bool:
+        (low, high), ends = np.sort([earlier.band, later.band], axis=0).T, (earlier, later)
+        a, b = (joined(s.fit.directions, s.fit.elevations)[[s.source]] for s in ends)
+        return bool(
+            high[0] - low[1] > _SAME_BAND * (high[1] - low[0])
+            and patch_of[id(earlier)].touches(patch_of[id(later)])
+            and (earlier.start, earlier.duration) != (later.start, later.duration)
+            and separations(earlier.fit._searched, a, b)[0, 0] < _RUNS_ON
+        )
+
+    groups: list[list[int]] = []
+    for index, signal in enumerate(signals):
+        linked = [g for g in groups if any(continues(signals[other], signal) for other in g)]
+        groups = [g for g in groups if g not in linked] + [sorted([index, *chain(*linked)])]
+    return [
+        Notice(
+            "moving-source",
+            f"Signals {', '.join(map(str, group))} adjoin in one band at nearby bearings, so they "
+            "may be one emitter that moves. To follow it, use track with that --band.",
+        )
+        for group in groups
+        if len(group) > 1
     ]

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from bayesdoa._arrays.base import Array, convention
 from bayesdoa._arrays.sectors import check_elevation, estimated
 from bayesdoa._data.constant import DC
-from bayesdoa._data.spectra import Transform
+from bayesdoa._data.transform import Transform
 from bayesdoa._estimate.bands import select, with_rate
 from bayesdoa._estimate.estimate import estimate
 from bayesdoa._estimate.posing import resolve_array

@@ -5,6 +5,7 @@ from numbers import Integral, Real
 
 MAX_SENSORS = 1024
 MAX_SOURCES = 64
+MAX_TALKERS = 8  # on any array
 MAX_CELLS = 20_000
 
 

@@ -31,6 +31,7 @@ Kind = Literal[
     "mirror-image",
     "above-plane",
     "unusual-size",
+    "wave-speed",
     # The samples
     "real-data",
     "clipping",
@@ -65,6 +66,7 @@ Kind = Literal[
     "no-direction",
     "too-crowded",
     "iq-image",
+    "moving-source",
     # Text that came with no kind: from an old file, or from the user
     "other",
 ]

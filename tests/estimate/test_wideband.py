@@ -1,7 +1,6 @@
 import json
 
 import numpy as np
-import numpyro.distributions as dist
 import pytest
 import soundfile
 from captures import noise
@@ -58,15 +57,6 @@ def test_bins_that_alias_help():
     assert every.direction_sd < lowest.direction_sd / 3
 
 
-def test_the_fit_is_the_maximum_of_the_numpyro_model():
-    """A vague prior on direction hands the fit to autodiff, which adds the powers' priors too."""
-    plain = bd.estimate(data := spectra([30]), RING, model=bd.Model(misfit=1.0))
-    model = bd.Model(priors=bd.Priors(direction=dist.Normal(30.0, 25.0)), misfit=1.0)
-    through = bd.estimate(data, RING, model=model)
-    assert_allclose(through.directions, plain.directions, atol=0.25 * plain.direction_sd[0])
-    assert_allclose(through.direction_sd, plain.direction_sd, rtol=0.1)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["svi", bd.NUTS(chains=2, warmup=200, draws=300)])
 def test_samplers_agree_with_refined(method):
@@ -83,6 +73,7 @@ def test_a_wideband_fit_is_stored_and_drawn(tmp_path):
     assert loaded.to_dict() == fit.to_dict()
     assert loaded.plot().name == "polar"
     assert_allclose(loaded.to_arviz().posterior["direction"].mean(), fit.directions, atol=0.05)
+    assert "bin_source_power" not in loaded.to_arviz().posterior
 
 
 def test_a_talker_in_a_room_is_found_whatever_silence_surrounds_it():
@@ -164,7 +155,7 @@ def test_sound_is_tracked():
         (bd.UCA(6, 0.4), {}, "in metres"),
         (RING, {"method": "dfsmc"}, "dfsmc is for narrowband"),
         (RING, {"method": "srp-phat"}, "cannot count"),
-        (RING, {"model": bd.Priors(coupling=bd.Impedance())}, "a prior on coupling"),
+        (RING, {"model": bd.Priors(source="cluster")}, "a prior on source"),
         (RING, {"band": (7000, 8000)}, "holds none"),
         (RING, {"dc": "remove"}, "no use for dc"),
         (bd.Array.in_metres(PLACES[:5]), {}, "5 sensors"),

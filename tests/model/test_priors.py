@@ -29,7 +29,8 @@ def test_every_model_file_runs_or_is_refused_by_name(path, method):
     scene = bd.paper_scene(coupling_db=-20)
     options = {"sources": 3, "sector": scene.sector, "method": method, "model": path}
     on_grid = {"paper", "banded", "horseshoe", "impedance"}
-    if path.stem == "paper" if method == "refined" else path.stem not in on_grid:
+    for_others = {"paper", "wideband_coupling"}
+    if path.stem in for_others if method == "refined" else path.stem not in on_grid:
         with pytest.raises(bd.InputError, match="cannot serve"):
             bd.estimate(scene.y, scene.array, **options)
     else:

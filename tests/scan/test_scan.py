@@ -3,7 +3,7 @@ import json
 
 import numpy as np
 import pytest
-from captures import LINE, crowded, interferer, noise, received, signal
+from captures import LINE, crowded, interferer, noise, received, signal, sweeping
 from numpy.testing import assert_allclose
 
 import bayesdoa as bd
@@ -114,3 +114,10 @@ def test_crowded_captures_give_their_signals():
                 min(abs(s.direction - truth) for s in signals if s.band[0] < centre < s.band[1])
             ]
     assert max(errors) < 3
+
+
+def test_the_pieces_of_an_emitter_that_moves_are_said_to_be_one():
+    signals = bd.scan(sweeping(np.random.default_rng(0)), LINE, sample_rate=1)
+    (warning,) = signals.warnings
+    assert len(signals) > 1 and warning.kind == "moving-source"
+    assert f"Signals {', '.join(map(str, range(len(signals))))} " in warning

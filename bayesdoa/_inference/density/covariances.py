@@ -29,7 +29,7 @@ def untempered_covariances(
     if not has_covariance(target):
         raise InputError(
             "The check draws Gaussian snapshots, so it needs a model that ends in "
-            "bd.observe(y, covariance)."
+            "bd.observe(y, covariance). The model of talkers is not one."
         )
 
     @double_precision
@@ -37,16 +37,17 @@ def untempered_covariances(
         return np.asarray(replay(target, draws[index]).covariance)
 
     def cost(matrix: Complexes) -> float:
-        ratio = np.linalg.solve(matrix, target.data.matrix)
-        return np.linalg.slogdet(matrix)[1] + np.trace(ratio).real
+        ratio = np.linalg.solve(matrix, data.matrix)
+        return np.sum(np.linalg.slogdet(matrix)[1] + np.linalg.trace(ratio).real)
 
-    costs, mean = np.empty(len(draws)), np.zeros_like(target.data.matrix)
+    data = target.observed
+    costs, mean = np.empty(len(draws)), np.zeros_like(data.matrix)
     for index, matrix in enumerate(map(covariance, range(len(draws)))):
         costs[index], mean = cost(matrix), mean + matrix / len(draws)
     costs[~np.isfinite(costs)] = np.inf
     # With many parameters, no single draw comes as near to the mode as their mean does.
     best = mean if cost(mean) < costs.min() else covariance(int(costs.argmin()))
-    lost_snapshots = max(target.data.snapshots * (target.misfit - 1), 1e-300)
+    lost_snapshots = max(data.snapshots * (target.misfit - 1), 1e-300)
     chosen = rng.choice(len(draws), count, p=softmax(-lost_snapshots * (costs - costs.min())))
     run = replay(target, draws[0])
     parameters = sum(run.sites[name].size for name in run.log_priors)

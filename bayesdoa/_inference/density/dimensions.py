@@ -21,6 +21,8 @@ _BUILT_IN: dict[str, Axes] = _PER_SOURCE | {
     "pattern_errors": ("source", "sensor", "part"),
     "calibration_errors": ("source", "calibration_axis"),
     **dict.fromkeys(("bin_source_power", "bin_source_precision"), ("frequency", "source")),
+    "position_errors": ("sensor", "axis"),
+    "class_share": ("class",),
     "correlation": ("pair", "part"),
     "offset": ("cell",),
     "coupling_terms": ("lag", "part"),

@@ -27,6 +27,12 @@ from bayesdoa._inference.density.predictive import (
     replay,
 )
 from bayesdoa._inference.density.target import Target, point_at
+from bayesdoa._inference.density.wide_predictive import (
+    as_rows,
+    observed_bins,
+    pointwise_bins,
+    predict_bins,
+)
 from bayesdoa._model.choice import Model, form_name
 from bayesdoa._model.sites import correlation_site, to_pairs
 from bayesdoa._model.source_model import correlation_root
@@ -42,10 +48,6 @@ Shape = tuple[int, int]  # chains, draws
 
 _SHAPE = (4, 1000)  # as NUTS has by default
 _PRIOR_DRAWS = 500
-_NO_SNAPSHOTS = (
-    "A wideband fit keeps weighted covariances and no snapshots, so it has none to predict or to "
-    "score. Use a narrow band for that."
-)
 # The power of the data's scale that takes a site from unit-power terms to the data's units.
 _UNITS = {"noise_variance": 1, "source_power": 1, "noise_precision": -1, "source_precision": -1}
 
@@ -117,8 +119,6 @@ def _make_groups(
     """Return each group's variables, with chain and draw as the leading axes."""
     posterior: Posterior = fit._posterior
     target, data = posterior.target, posterior.data
-    if target.bins is not None and (posterior_predictive or log_likelihood):
-        raise InputError(_NO_SNAPSHOTS)
     length = data.snapshots if data.samples is None else data.samples.shape[1]
     streams = np.random.default_rng(posterior.seed).spawn(3)
     sites = _draws(posterior, shape, streams[0])
@@ -142,8 +142,15 @@ def _make_groups(
         # A long recording would not fit, and snapshots are independent anyway.
         most = MAX_VALUES // (16 * _PRIOR_DRAWS * fit.array.sensors)
         snapshots = min(length, most)
-        if has_covariance(target):
+        if has_covariance(target) and target.bins is None:
             groups["prior_predictive"] = predict(target, drawn, snapshots, data.scale, streams[1])
+    if target.bins is not None:
+        if posterior_predictive:
+            groups["posterior_predictive"] = predict_bins(target, sites, streams[2])
+            groups["observed_data"] = {"y": as_rows(observed_bins(target))}
+        return groups | (
+            {"log_likelihood": pointwise_bins(target, sites)} if log_likelihood else {}
+        )
     if posterior_predictive:
         groups["posterior_predictive"] = predict(target, sites, length, data.scale, streams[2])
     if log_likelihood:

@@ -80,8 +80,8 @@ def predict(
             "Leave posterior_predictive out."
         )
     sensors = target.array.sensors
-    y = _room_for("posterior_predictive", sites, snapshots, sensors, 2)
-    for index, run in _each_draw(target, sites):
+    y = room_for("posterior_predictive", sites, snapshots, sensors, 2)
+    for index, run in each_draw(target, sites):
         values, axes = np.linalg.eigh(run.covariance)
         root = axes * np.sqrt(np.maximum(values, 0))
         white = rng.standard_normal((snapshots, 2 * sensors)).view(complex)
@@ -97,8 +97,8 @@ def pointwise_likelihood(target: Target, sites: Sites, samples: Any, scale: floa
             "their covariance. Estimate from an array of sensors × snapshots."
         )
     sensors, snapshots = samples.shape
-    values, y = _room_for("log_likelihood", sites, snapshots), samples / np.sqrt(scale)
-    for index, run in _each_draw(target, sites):
+    values, y = room_for("log_likelihood", sites, snapshots), samples / np.sqrt(scale)
+    for index, run in each_draw(target, sites):
         if run.covariance is not None:
             inverse = np.linalg.inv(np.linalg.cholesky(run.covariance))
             normaliser = sensors * np.log(np.pi) - 2 * np.log(inverse.diagonal().real).sum()
@@ -113,12 +113,12 @@ def pointwise_likelihood(target: Target, sites: Sites, samples: Any, scale: floa
     return {"y": values - sensors * np.log(scale)}
 
 
-def _each_draw(target: Target, sites: Sites) -> Iterator[tuple[tuple[int, ...], Replay]]:
+def each_draw(target: Target, sites: Sites) -> Iterator[tuple[tuple[int, ...], Replay]]:
     for index in np.ndindex(leading_shape(sites)):
         yield index, replay(target, {name: value[index] for name, value in sites.items()})
 
 
-def _room_for(group: str, sites: Sites, *shape: int) -> Floats:
+def room_for(group: str, sites: Sites, *shape: int) -> Floats:
     shape = (*leading_shape(sites), *shape)
     if np.prod(shape, dtype=float) > MAX_VALUES:
         raise InputError(

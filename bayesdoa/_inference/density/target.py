@@ -12,9 +12,9 @@ import numpy as np
 from bayesdoa._arrays.angles import Sector
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.corrections import Uncertainty
+from bayesdoa._data.bins import Bins
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._data.observations import Covariance
-from bayesdoa._data.spectra import Bins
 from bayesdoa._inference.density.flat import Evaluation, evaluate, initial_point
 from bayesdoa._inference.density.hyperparameters import Lifted, fixed, lift
 from bayesdoa._inference.density.user_code import call_function, check_user_code
@@ -23,7 +23,7 @@ from bayesdoa._model.choice import Model
 from bayesdoa._model.grid_model import grid_model
 from bayesdoa._model.likelihood import Draw, observe_integrated
 from bayesdoa._model.source_model import sample_sources
-from bayesdoa._model.wideband import wideband_model
+from bayesdoa._model.wideband import steady_model, talkers_model
 
 
 @jax.tree_util.register_dataclass
@@ -66,13 +66,12 @@ class Target:
     def __call__(self) -> Draw | None:
         """Run the model on its data. A user's function has a `Draw` if it calls `observe`."""
         model, array = self.model, self.array
-        if self.bins is not None:
-            known = self.region.value, self.response, self.misfit
-            if self.sources:
-                wideband_model(array, self.bins, model.priors, self.sources, *known)
-            return None
         if callable(model.form):
             return call_function(model.form, self)
+        if self.bins is not None:
+            known = self.region.value, self.response, self.misfit
+            wideband_model = steady_model if self.bins.onsets is None else talkers_model
+            return wideband_model(array, self.bins, model.priors, self.sources, *known)
         if model.form == "grid":
             grid: dict[str, Any] = {"step": model.step, "centred": model.centred}
             shared = {"priors": model.priors, "sector": self.sector, "response": self.response}
@@ -88,6 +87,15 @@ class Target:
         )
         observe_integrated(draw, self.data, None)
         return draw
+
+    @property
+    def observed(self) -> Covariance:
+        """The data, with its snapshots divided by τ. A wide band's has the bins on a first axis."""
+        if self.bins is None:
+            return self.data
+        return Covariance(
+            self.bins.covariances.sum(axis=1), self.bins.snapshots.mean() / self.misfit
+        )
 
     def potential(self, point: jax.Array) -> jax.Array:
         """Return minus the log density of the unconstrained vector."""

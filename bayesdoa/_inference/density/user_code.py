@@ -18,6 +18,7 @@ from bayesdoa._data.observations import Covariance
 from bayesdoa._inference.density.flat import is_latent, observations
 from bayesdoa._model.describe import describe
 from bayesdoa._model.likelihood import Draw, observing
+from bayesdoa._model.wavefronts import AcrossBand
 from bayesdoa._util.errors import InputError
 
 if TYPE_CHECKING:
@@ -45,6 +46,24 @@ def call_function(function: Callable[..., Any], target: Target) -> Draw | None:
             f"The model {describe(function)} cannot estimate elevation. Give it the argument "
             '`elevation=None`, for the range, and the site "elevation"; or give a known elevation.'
         )
+    wanted = parameters.get("frequencies")
+    is_required = wanted is not None and wanted.default is wanted.empty
+    if wanted is None if target.bins is not None else is_required:
+        raise InputError(
+            f"The model {describe(function)} cannot serve a wide band. Give it the argument "
+            "`frequencies`, and observe a covariance for each; or choose a narrow band."
+            if target.bins is not None
+            else f"The model {describe(function)} takes `frequencies`, so it cannot serve a narrow "
+            "band. Give wideband data on an array in metres, or another model."
+        )
+    if (bins := target.bins) is not None:
+        data = Covariance(bins.covariances.sum(axis=1), bins.snapshots)
+        array, hertz = AcrossBand(target.array, bins.scales), bins.scales * bins.frequency
+        with handlers.trace() as trace, observing(data, data, target.misfit):
+            function(array, data, frequencies=hertz, **options)
+        notes = (site.get("infer", {}) for site in trace.values())
+        draws = [note["bins"] for note in notes if "bins" in note]
+        return draws[0] if len(draws) == 1 else None
     y = target.samples
     if y is None:
         y = Covariance(target.data.matrix, target.data.snapshots * target.misfit)

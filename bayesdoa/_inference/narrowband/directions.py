@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayesdoa._arrays.angles import Floats, Sector, azimuths, is_whole_turn, moved
+from bayesdoa._arrays.scan import Scan
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,15 @@ class Azimuths:
         inside = ndtr((self.high - self.mean) * root) - ndtr((self.low - self.mean) * root)
         squares = self.precision * (around - self.mean) ** 2
         return np.log(root / inside) - (squares + math.log(2 * math.pi)) / 2
+
+    def log_shares(self, points: Scan) -> Floats:
+        """Return the log of one source's prior probability at each direction of a scan."""
+        log_shares = np.log(points.shares)
+        if self.is_exchangeable and not self.is_default:
+            around, whole = azimuths(points.angles), np.ptp(np.deg2rad(points.sector))
+            log_shares += self.log_density(around) + math.log(whole)
+            log_shares[(around < self.low) | (around > self.high)] = -np.inf
+        return log_shares
 
 
 class Directions:

@@ -21,7 +21,7 @@ from bayesdoa._inference.narrowband.directions import Directions
 from bayesdoa._inference.narrowband.misfit import Tempering
 from bayesdoa._inference.narrowband.parts import Part
 from bayesdoa._inference.narrowband.scoring import Expansion
-from bayesdoa._inference.narrowband.sizes import Sized, weigh_sizes
+from bayesdoa._inference.sizes import Sized, weigh_sizes
 
 _TOLERANCE = 0.05  # nats. A step that promises less is the last, and is taken on trust.
 _ITERATIONS = 30

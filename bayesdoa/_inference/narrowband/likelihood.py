@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from bayesdoa._arrays.angles import Floats, azimuths
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._inference.narrowband.calibrated import error_parts, has_same_error, survey_costs
 from bayesdoa._inference.narrowband.changes import part_moves
@@ -42,13 +42,8 @@ class Narrowband(Likelihood):
     @cached_property
     def log_shares(self) -> Floats:
         """The log of one source's prior probability at each direction of the scan."""
-        points, prior = self.problem.scan, self.prior
-        log_shares = np.log(points.shares)
-        if prior.is_exchangeable and not prior.is_default:
-            around, whole = azimuths(points.angles), np.ptp(np.deg2rad(self.problem.sector))
-            log_shares += prior.log_density(around) + math.log(whole)
-            log_shares[(around < prior.low) | (around > prior.high)] = -np.inf
-        return log_shares - survey_costs(self.problem, points.angles)
+        points = self.problem.scan
+        return self.prior.log_shares(points) - survey_costs(self.problem, points.angles)
 
     def starts(self) -> Iterable[Start]:
         return self._starts.first()

@@ -7,9 +7,9 @@ priors replace those of the slots that they name: see `stated.py`.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,20 +21,19 @@ from bayesdoa._arrays.measured import Measured
 from bayesdoa._inference.narrowband import parts
 from bayesdoa._inference.narrowband.parts import Part, Sizes
 from bayesdoa._inference.narrowband.powers import PowerPrior
-from bayesdoa._inference.narrowband.sizes import log_size_prior
+from bayesdoa._inference.sizes import gaussian_prior, unknown_size
 from bayesdoa._model import defaults
 from bayesdoa._model.coupling import Coupling, lag_form
 from bayesdoa._model.noise import CORRELATION_SD, distance_steps
 from bayesdoa._model.sites import NO_SPREAD
 from bayesdoa._model.source import CENTRE_SD, SHAPE_SD, Cluster, Scatterers
 
-# The odds that each part is present.
+# The odds that each part is present. The other faults have those of `unknown_size`.
 GAIN_ODDS = 0.3  # of errors in the channels' gains, which are the commonest fault
 COUPLING_ODDS = 0.1  # of all its kinds together
 MULTIPATH_ODDS = 1.0  # of a weak diffuse field, which most sites have
 CORRELATION_ODDS = 0.3  # of the sources' signals
 PATTERN_ODDS = 0.05  # of errors that vary with direction
-FAULT_ODDS = 0.1  # of each other fault of the channels and their noise
 CLUSTER_ODDS = 0.04  # It is low, so that what cannot be told from a close pair is called one.
 CLUSTER_SPREAD = 0.1  # the median of a cluster's spread, in beamwidths
 
@@ -87,39 +86,6 @@ def _log_absent(optional: tuple[Part, ...], sources: int) -> float:
     return -sum(map(math.log1p, odds.values()))
 
 
-def gaussian_prior(
-    moments: Callable[[int], tuple[Any, Any]], odds: float = 1.0
-) -> Callable[[int], Sizes]:
-    """Return a prior of one size. ``moments`` gives its means and standard deviations."""
-
-    @cache
-    def prior(sources: int) -> Sizes:
-        mean, sd = np.broadcast_arrays(*moments(sources))
-        return Sizes(mean + 0.0, sd[None] + 0.0, np.ones(1), np.full((1, 1), math.log(odds)))
-
-    return prior
-
-
-def _unknown_size(
-    shape: Callable[[int], Floats],
-    least: float,
-    typical: float,
-    most: float,
-    odds: float = FAULT_ODDS,
-) -> Callable[[int], Sizes]:
-    """Return a prior whose scale lies in a range, and is likely to be near a typical one."""
-    scales = np.geomspace(least, most, 24)
-    log_odds = math.log(odds) + log_size_prior(scales, typical)
-
-    @cache
-    def prior(sources: int) -> Sizes:
-        shapes = np.atleast_2d(shape(sources)) + 0.0
-        each = np.tile(log_odds - math.log(len(shapes)), (len(shapes), 1))
-        return Sizes(0 * shapes[0], shapes, scales, each)
-
-    return prior
-
-
 def levels(power: tuple[float, float], noise: tuple[float, float]) -> tuple[Part, ...]:
     """Return the sources' powers and the noise variance, with Gaussian priors on their logs."""
     return (
@@ -162,21 +128,21 @@ def faults(array: Array) -> dict[str, tuple[Part, ...]]:
     """
     n = array.sensors
     spread = CLUSTER_SPREAD * math.degrees(min(shape_of(array).beamwidth, 1.0))
-    patterns = _unknown_size(lambda k: np.ones(2 * n * k), 1e-4, 0.06, 0.7, PATTERN_ODDS)
+    patterns = unknown_size(lambda k: np.ones(2 * n * k), 1e-4, 0.06, 0.7, PATTERN_ODDS)
     # In dB and degrees: errors that are alike in size and phase, or mostly in phase.
-    gains = _unknown_size(lambda _: np.tile([[1, 6.6], [1, 20]], n), 0.003, 1.0, 3.0, GAIN_ODDS)
+    gains = unknown_size(lambda _: np.tile([[1, 6.6], [1, 20]], n), 0.003, 1.0, 3.0, GAIN_ODDS)
     nearby = []
     if not isinstance(array, ULA | Measured):  # On a line, the next channel is the nearest antenna.
-        prior = _unknown_size(lambda _: np.ones(1), 0.002, 0.3, 0.8)
+        prior = unknown_size(lambda _: np.ones(1), 0.002, 0.3, 0.8)
         nearby.append(parts.NearbyNoise(prior, steps=distance_steps(array)))
     return {
         "gains": (
             parts.Gains(gains),
-            parts.ChannelLevels(_unknown_size(lambda _: np.ones(n), 0.1, 5.0, 30.0)),
+            parts.ChannelLevels(unknown_size(lambda _: np.ones(n), 0.1, 5.0, 30.0)),
         ),
         "noise": (
-            parts.NoiseLevels(_unknown_size(lambda _: np.ones(n), 0.01, 2.0, 15.0)),
-            parts.NoiseCorrelation(_unknown_size(lambda _: CORRELATION_SD, 0.002, 0.3, 0.8)),
+            parts.NoiseLevels(unknown_size(lambda _: np.ones(n), 0.01, 2.0, 15.0)),
+            parts.NoiseCorrelation(unknown_size(lambda _: CORRELATION_SD, 0.002, 0.3, 0.8)),
             *nearby,
         ),
         "source": (
@@ -196,7 +162,7 @@ def diffuse_field(array: Array, response: Any) -> Part:
 def _diffuse_field(array: Array) -> parts.DiffuseField:
     (low, high), count = np.deg2rad(shape_of(array).field_of_view), 2 * array.sensors
     waves = steering_at(array, low + (high - low) * (np.arange(count) + 0.5) / count)[0].T
-    prior = _unknown_size(lambda _: np.ones(count + 1), 0.002, 0.08, 0.6, MULTIPATH_ODDS)
+    prior = unknown_size(lambda _: np.ones(count + 1), 0.002, 0.08, 0.6, MULTIPATH_ODDS)
     return parts.DiffuseField(prior, waves=waves)
 
 

@@ -17,8 +17,8 @@ from scipy.special import gammaln
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.narrowband.scoring import Expansion
-from bayesdoa._inference.narrowband.sizes import log_size_prior
 from bayesdoa._inference.residual import Residual, Residuals
+from bayesdoa._inference.sizes import log_size_prior
 
 MISFIT_ODDS = 0.5  # that there is any such excess, however small
 TYPICAL_EXCESS = 0.04  # the correlation between channels that it makes, which is √(1/m − 1/M)

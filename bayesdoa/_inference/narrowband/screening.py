@@ -9,7 +9,7 @@ import numpy as np
 from bayesdoa._inference.narrowband.fitter import Fitter
 from bayesdoa._inference.narrowband.parts import Part, in_order
 from bayesdoa._inference.narrowband.scoring import Expansion
-from bayesdoa._inference.narrowband.sizes import Sized, weigh_sizes
+from bayesdoa._inference.sizes import Sized, weigh_sizes
 
 
 def screen(fit: Fitter, absent: Sequence[Part]) -> list[Sized]:

@@ -20,11 +20,12 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._inference.narrowband import menu, parts
 from bayesdoa._inference.narrowband.couplings import Couplings, couplings_for, log_odds
 from bayesdoa._inference.narrowband.directions import Azimuths
-from bayesdoa._inference.narrowband.menu import Menu, gaussian_prior
+from bayesdoa._inference.narrowband.menu import Menu
 from bayesdoa._inference.narrowband.parts import Part
 from bayesdoa._inference.narrowband.powers import PowerPrior
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.prior import default_counts
+from bayesdoa._inference.sizes import gaussian_prior
 from bayesdoa._model import defaults
 from bayesdoa._model.coupling import Coupling, Uncoupled, has_lags, lag_form
 from bayesdoa._model.gains import Gains
@@ -88,10 +89,8 @@ def translate(problem: Problem, priors: Priors, with_faults: bool) -> Translatio
     for combination in itertools.product(*choices):
         chosen = frozenset(part for own, _ in combination for part in own)
         bases[chosen] = sum(odds for _, odds in combination)
-    azimuths = Azimuths.uniform(problem.sector)
-    if priors.direction is not None:
-        azimuths = _azimuths(priors.direction, problem.sources, problem.sector)
-        inexact |= set() if azimuths.is_exact else {"direction"}
+    azimuths = azimuth_prior(priors.direction, problem.sources, problem.sector)
+    inexact |= set() if azimuths.is_exact else {"direction"}
     return Translation(Menu(fixed, bases, tuple(optional), powers), azimuths, frozenset(inexact))
 
 
@@ -191,8 +190,10 @@ def _log_moments(
     return sign * middle, max((high - low) / 4, 0.01)
 
 
-def _azimuths(prior: Any, sources: int | None, sector: Sector) -> Azimuths:
+def azimuth_prior(prior: Any, sources: int | None, sector: Sector) -> Azimuths:
     """Return the Gaussian form of a prior on direction, cut to the sector."""
+    if prior is None:
+        return Azimuths.uniform(sector)
     shape, (low, high) = _shape_of(prior, sources), sector
     check_shape("direction", prior, shape)
     mean: Any = 0.0

@@ -33,7 +33,7 @@ _CHANCE = 1e-3  # that a right model leaves a residual which is called poor
 
 def fit_warnings(summary: Summary) -> list[Notice]:
     """Return all that the user should know of a fit."""
-    problem, model, count = summary.problem, summary.model, len(summary.angles)
+    problem, count = summary.problem, len(summary.angles)
     warnings = _above_warning(summary)
     # A source that is left out is the cause of whatever misfit there is.
     warnings += surplus_warning(summary) or _misfit_warning(summary)
@@ -43,6 +43,12 @@ def fit_warnings(summary: Summary) -> list[Notice]:
             "noise is like, so there may be some. Give their number, or more snapshots."
         )
         warnings.append(Notice("few-snapshots", text))
+    return warnings + doubt_warnings(summary)
+
+
+def doubt_warnings(summary: Summary) -> list[Notice]:
+    """Return the warnings that hold for any likelihood."""
+    model, count, warnings = summary.model, len(summary.angles), []
     if not summary.solution.converged:
         text = "The fit stopped before it converged. Check it with method nuts."
         warnings.append(Notice("not-converged", text))

@@ -49,14 +49,14 @@ def infer(problem: Problem, model: Model) -> Inference:
         if has_parts:
             guess = inference.posterior.with_count(inference.count)[0].angles
             found = _as_stated(replace(problem, sources=inference.count), model, [guess])
-            inference = _with_refit(inference, found, log_counts(priors, _most(problem)))
+            inference = with_refit(inference, found, log_counts(priors, _most(problem)))
 
     if inexact or (is_function and inference.count):
         from bayesdoa._inference.refined.traced import refit
 
         terms = inference.posterior.with_count(inference.count)
         found = refit(replace(problem, sources=inference.count), model, terms, inexact)
-        inference = _with_refit(inference, found, log_counts(priors, _most(problem)))
+        inference = with_refit(inference, found, log_counts(priors, _most(problem)))
     if is_function or has_parts:
         # An eigenvalue is sure to be a signal only if the model has point sources in white noise.
         is_white = has_parts and is_plain(priors, "noise") and is_plain(priors, "source")
@@ -127,7 +127,7 @@ def _as_stated(problem: Problem, model: Model, guesses: list[Floats]) -> Posteri
     return run_search(problem, own, only_count(problem.sources), guesses, model.misfit)
 
 
-def _with_refit(inference: Inference, found: Posterior, counts: Floats) -> Inference:
+def with_refit(inference: Inference, found: Posterior, counts: Floats) -> Inference:
     """Put a new fit in place of the reported count's terms. Each count keeps its probability."""
     if inference.counts is None:
         return replace(inference, posterior=found)

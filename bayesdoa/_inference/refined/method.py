@@ -28,7 +28,7 @@ class Refined(SourceMethod):
         model = model_for(self.name, problem.model, ("source",))
         problem = _with_count_from_prior(problem, model.priors)
         if problem.bins is not None:
-            from bayesdoa._inference.wideband.method import fit_wideband
+            from bayesdoa._inference.refined.wide import fit_wideband
 
             return fit_wideband(self.name, problem, model)
         summary = Summary(problem, model, infer(problem, model))

@@ -43,6 +43,7 @@ class Solution:
             return model
         priors = replace(model.priors, count=None, **self.parts)
         is_many = len(self.sites.get("direction", ())) >= problem.array.sensors
+        is_many &= problem.bins is None
         if is_many and priors.correlation is None and not np.any(self.sites.get("correlation")):
             priors = replace(priors, correlation=dist.Delta(0.0))
         return replace(model, form="source", priors=priors)

@@ -75,7 +75,7 @@ class Summary:
         order = self.places.pair_term(self.best).partners[0]
         shares = {} if callable(model.form) else self._shares()
         couplings = shares.pop("coupling", None)
-        couplings = couplings if count else None
+        couplings = couplings if count and found.mixing is not None else None
         posterior = partial(_posterior, problem, model, found, count)
         return problem.result(
             method,

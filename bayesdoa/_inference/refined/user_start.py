@@ -28,7 +28,10 @@ def function_start(target: Target, default: dict[str, Any]) -> Floats:
     starts = []
     for order in (ascending, ascending[np.argsort(np.argsort(medians))]):
         values = {name: default[name][order] for name in names}
-        point = point_at(target, values | {"noise_variance": default["noise_variance"]})
+        values |= {name: default[name] for name in default if name.endswith("noise_variance")}
+        if "bin_source_power" in default:
+            values["bin_source_power"] = default["bin_source_power"][:, order]
+        point = point_at(target, values)
         starts.append(_steered(target, np.asarray(point), values["direction"]))
     plain, listed = (_log_density(target, point) for point in starts)
     return starts[1] if listed > plain + 1 else starts[0]

@@ -74,6 +74,8 @@ class GainMap(NamedTuple):
 class Likelihood(ABC):
     """A model bound to its data. Only `starts` and `fit` are needed; the rest widen the search."""
 
+    has_lookalikes = True  # False if directions with alike steering vectors are not alike to it
+
     @abstractmethod
     def starts(self) -> Iterable[Start]:
         """Yield the first guesses."""

@@ -108,7 +108,7 @@ class _Search:
             moves += (replacements if is_full else additions)(mode, parent.gains, self.prior)
             moves += removals(mode, parent.gains)
         is_best = parent is self.best()
-        if is_best and mode.count:
+        if is_best and mode.count and self.likelihood.has_lookalikes:
             moves += relocations(mode, self.problem)
         moves += self.likelihood.changes(mode, is_best)
         moves.sort(key=lambda move: move.cost - move.gain)

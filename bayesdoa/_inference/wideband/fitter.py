@@ -1,171 +1,167 @@
-"""The maximum of the wideband likelihood, and the spread that the data's own scatter gives it.
-
-The bins share only the directions. So each bin's powers have updates of their own, in turn with
-steps of Fisher scoring in the directions. A fit to all the unknowns at once would be far slower.
-"""
+"""Fisher scoring in the unknowns that all the bins share: the directions, and the faults."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from bayesdoa._arrays.angles import Floats, moved
-from bayesdoa._arrays.base import shape_of, steering_across
-from bayesdoa._arrays.scan import Scan, clipped
-from bayesdoa._data.spectra import BLOCKS, Bins
+from bayesdoa._arrays.base import shape_of
+from bayesdoa._arrays.positions import is_flat
+from bayesdoa._inference.narrowband.directions import Directions
 from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.sizes import Sized, weigh_sizes
+from bayesdoa._inference.wideband.faults import Fault, responses_with
+from bayesdoa._inference.wideband.kernel import Expansion, Kernel, Levels
 
-Complexes = NDArray[np.inexact]
-
-_LEAST_NOISE, _LEAST_POWER = 1e-4, 1e-5  # of a bin's power
-_SCAN_VALUES = 2**21
-
-
-class State(NamedTuple):
-    """The directions, and for each bin the power of each source and of each kind of noise."""
-
-    angles: Floats
-    powers: Floats  # bins × sources
-    noises: Floats  # bins × (white, and perhaps diffuse)
+_NUDGE = 1e-6  # The responses are smooth and cheap, so differences give their derivatives.
+_TOLERANCE = 0.03  # nats
+_OPTIMISM = 4.0  # A fit may gain this many times what its next step promises.
+_ITERATIONS = 25
 
 
-class Expansion(NamedTuple):
-    """The model at a state."""
+class Fitter:
+    """One hypothesis on its way to a mode. Its unknowns are the arcs, then each fault's values."""
 
-    vectors: Complexes  # bins × sensors × sources
-    slopes: Complexes  # the same, by each angle on a last axis
-    inverse: Complexes  # S⁻¹
-    heard: Complexes  # S⁻¹ R S⁻¹
-    log_likelihoods: Floats  # of each bin
+    def __init__(
+        self,
+        problem: Problem,
+        kernel: Kernel,
+        directions: Directions,
+        angles: Floats,
+        values: Mapping[Fault, Floats],
+        levels: Levels | None = None,
+    ) -> None:
+        self.problem, self.kernel, self.directions = problem, kernel, directions
+        self.angles, self.values = angles, dict(values)
+        self.priors = {fault: fault.prior(len(angles)) for fault in values}
+        self.sds = {f: p.shapes[0] * p.scales.max() for f, p in self.priors.items()}
+        self.responses = responses_with(problem, angles, values)
+        self.sites = {fault.site for fault in values}
+        self.levels = kernel.settle(self.responses, self.sites, levels)
+        self.converged = not len(angles)
 
-
-class Wideband:
-    """The steps of a fit to one problem."""
-
-    def __init__(self, problem: Problem, bins: Bins) -> None:
-        self.problem, self.bins, self.data = problem, bins, bins.covariances.sum(axis=1)
-        white = np.broadcast_to(np.eye(problem.array.sensors), self.data.shape)
-        self.fields = np.stack([white] + [bins.diffuse] * (bins.diffuse is not None), axis=1)
-
-    def no_source(self) -> State:
-        """Return the fit of noise alone."""
-        none, (bins, kinds) = self.problem.scan.angles[:0], self.fields.shape[:2]
-        # A power creeps only slowly towards zero, so white noise alone is tried too.
-        starts = [np.tile(each[:kinds], (bins, 1)) for each in ([0.5, 0.5], [1, _LEAST_NOISE])]
-        fits = [self.climb(State(none, each[:, :0], each)) for each in starts[:kinds]]
-        return max(fits, key=lambda fit: self.expand(fit).log_likelihoods.sum())
-
-    def with_source(self, state: State, angle: Floats) -> State:
-        """Add a source, as a list of one, and fit them all."""
-        powers = np.pad(state.powers, ((0, 0), (0, 1)), constant_values=0.2)
-        return self.climb(State(np.concatenate([state.angles, angle]), powers, state.noises + 0.02))
-
-    def gains(self, state: State, points: Scan) -> Floats:
-        """Return the log likelihood that a further source would gain at each point."""
-        at, parts = self.expand(state), []
-        both = np.stack([at.inverse, at.heard]).astype(np.complex64)
-        for angles in np.array_split(
-            points.angles, 1 + self.data[..., 0].size * len(points.angles) // _SCAN_VALUES
-        ):
-            vectors = self._vectors(angles, slopes=False)[0].astype(np.complex64)
-            expected, heard = (vectors.conj() * (both @ vectors)).real.sum(axis=2)
-            excess = np.maximum(heard / expected - 1, 0)
-            parts.append(self.bins.snapshots @ (excess - np.log1p(excess)))
-        return np.concatenate(parts)
-
-    def expand(self, state: State) -> Expansion:
-        vectors, slopes = self._vectors(state.angles)
-        covariance = (vectors * state.powers[:, None]) @ vectors.conj().mT
-        covariance += (state.noises[..., None, None] * self.fields).sum(axis=1)
-        ratio = (inverse := np.linalg.inv(covariance)) @ self.data
-        costs = np.linalg.slogdet(covariance)[1] + np.einsum("fnn->f", ratio).real
-        return Expansion(vectors, slopes, inverse, ratio @ inverse, -self.bins.snapshots * costs)
-
-    def climb(self, state: State) -> State:
-        """Take turns between the powers and the directions, until the likelihood stops rising."""
-        problem, before = self.problem, -np.inf
-        longest = shape_of(problem.array).beamwidth / 4
-        for count in range(100):
-            at = self.expand(state)
-            # Each power moves by the ratio of what it hears to what it expects (MacKay's update).
-            heard, expected = (
-                (at.vectors.conj() * (m @ at.vectors)).real.sum(1) for m in (at.heard, at.inverse)
-            )
-            powers = np.maximum(state.powers * (heard / expected) ** 0.8, _LEAST_POWER)
-            heard, expected = (
-                np.einsum("fknm,fmn->fk", self.fields, m).real for m in (at.heard, at.inverse)
-            )
-            noises = np.maximum(state.noises * (heard / expected) ** 0.8, _LEAST_NOISE)
-            pulls, information = self._scores(state, at, at.heard - at.inverse)
-            step = np.linalg.solve(information, pulls.sum(axis=0)[..., None])[..., 0] * (count > 2)
-            angles = moved(state.angles, step.clip(-longest, longest).reshape(state.angles.shape))
-            state = State(clipped(angles, problem.sector, problem.sky), powers, noises)
-            gained, before = at.log_likelihoods.sum() - before, at.log_likelihoods.sum()
-            if (
-                count > 4
-                and abs(gained) < 2e-4 * self.bins.snapshots.sum()
-                and np.all(np.abs(step) < 1e-4)
-            ):
+    def run(self, least: float) -> bool:
+        """Climb, and tell whether a mode was reached whose log evidence may be over ``least``."""
+        reach, stride = min(shape_of(self.problem.array).beamwidth / 2, 0.3), 1.0
+        self._linearise()
+        for _ in range(0 if self.converged else _ITERATIONS):
+            step = np.linalg.solve(self._hessian, self._gradient)
+            promise = float(step @ self._gradient) / 2
+            if self.log_evidence + _OPTIMISM * promise + 2 < least:
+                return False
+            step *= stride
+            step[: self.angles.size] = step[: self.angles.size].clip(-reach, reach)
+            gain = 0.0 if promise * self.kernel.misfit < _TOLERANCE else self._step(step)
+            # Far from a mode, the information overstates the curvature, and the steps fall short.
+            stride = 2 * stride if gain > 1.4 * stride * promise else max(stride / 2, 1.0)
+            self.converged = gain < 10 * _TOLERANCE  # It goes on while the directions sharpen.
+            if gain * self.kernel.misfit < _TOLERANCE:
                 break
-        return state
+        return self.log_evidence > least - 2
 
-    def spreads(self, state: State) -> tuple[Floats, Floats]:
-        """Return each angle's variance along its arc: by the scatter, and by the model.
+    @cached_property
+    def places(self) -> dict[Fault, slice]:
+        ends = self.angles.size + np.cumsum([0, *map(len, self.values.values())])
+        return {fault: slice(ends[i], ends[i + 1]) for i, fault in enumerate(self.values)}
 
-        The first is the sandwich estimate. Echoes pull a direction this way in one block of
-        frequency and time, and that way in another, far more than noise would.
-        """
-        at, blocks = self.expand(state), self.bins.covariances
-        shares = np.einsum("fbnn->fb", blocks).real[..., None, None] / blocks.shape[2]
-        inverse = at.inverse[:, None]
-        excess = inverse @ blocks @ inverse - shares * inverse
-        pulls = np.stack([self._scores(state, at, each)[0] for each in excess.swapaxes(0, 1)], 1)
-        groups = np.array_split(pulls, min(BLOCKS, len(pulls)))
-        pulls = np.concatenate([group.sum(axis=0) for group in groups])
-        information = self._scores(state, at, at.heard)[1]
+    def changes_by(self, fault: Fault) -> Any:
+        """Return the responses' derivatives by a fault. An absent one is taken at no effect."""
+        x = self.values.get(fault, fault.prior(len(self.angles)).mean)
+        nudged = (self.values | {fault: x + each} for each in _NUDGE * np.eye(len(x)))
+        return self._differences([responses_with(self.problem, self.angles, v) for v in nudged])
 
-        # The curvature that the data shows is less than the model's, where the model is off.
-        nudge, columns = 0.02 * shape_of(self.problem.array).beamwidth, []
-        for axis in np.eye(information.shape[1]):
-            sides = []
-            for sign in (-1, 1):
-                steps = np.broadcast_to(sign * nudge * axis, information.shape[:2])
-                aside = state._replace(
-                    angles=moved(state.angles, steps.reshape(state.angles.shape))
-                )
-                there = self.expand(aside)
-                sides.append(self._scores(aside, there, there.heard - there.inverse)[0].sum(axis=0))
-            columns.append((sides[0] - sides[1]) @ axis / (2 * nudge))
-        expected = np.diagonal(information, 0, 1, 2)
-        seen = np.clip(np.array(columns).T / expected, 0.2, 1)
-        model = np.diagonal(np.linalg.inv(information), 0, 1, 2)
-        shifts = np.linalg.solve(information, pulls[..., None])[..., 0] / seen
-        scatter = np.var(shifts, axis=0) * len(pulls) ** 2 / max(len(pulls) - 1, 1)
-        return np.maximum(scatter, model).reshape(state.angles.shape), model.reshape(
-            state.angles.shape
+    def curvature_along(self, arc: int, nudge: float) -> float:
+        """Return the curvature of the log likelihood itself, along one of the arcs."""
+        step, total = nudge * np.eye(self.angles.size)[arc].reshape(self.angles.shape), 0.0
+        for angles in (moved(self.angles, step), moved(self.angles, -step)):
+            responses = responses_with(self.problem, angles, self.values)
+            total += self.kernel.settle(responses, self.sites, self.levels).log_likelihood
+        return (2 * self.levels.log_likelihood - total) / nudge**2
+
+    def with_fault(self, fault: Fault) -> Expansion:
+        """Return the expansion in the fit's unknowns, followed by those of an absent fault."""
+        changes = np.concatenate([self._changes, self.changes_by(fault)], axis=3)
+        return self.kernel.expand(self.levels, changes)
+
+    def weigh(self, fault: Fault, at: Expansion, misfit: float) -> Sized:
+        """Return the evidence for an absent fault, once the fit's unknowns have adjusted."""
+        size, information = len(self.stiffness), at.information / misfit
+        own, pull = information[:size, :size] + np.diag(self.stiffness), at.scores.sum(0) / misfit
+        taken = np.linalg.solve(own, information[:size, size:])
+        left = information[size:, size:] - information[size:, :size] @ taken
+        pull = pull[size:] - (pull[:size] + self._prior_pull) @ taken
+        return weigh_sizes(fault.prior(len(self.angles)), left, pull)
+
+    def _differences(self, nudged: list[Any]) -> Any:
+        stacked = np.reshape(nudged, (len(nudged), *self.responses.shape))
+        return np.moveaxis(stacked - self.responses, 0, -1) / _NUDGE
+
+    def _linearise(self) -> None:
+        """Work out the quadratic model and the evidence, with each fault at its likeliest size."""
+        angles, misfit = self.angles, self.kernel.misfit
+        self.log_likelihood, self.log_evidence = self.kernel.integrate(self.levels)
+        if not len(angles):
+            self.log_evidence += sum(float(p.log_odds.sum()) for p in self.priors.values())
+            return
+        arcs = _NUDGE * np.eye(angles.size).reshape(-1, *angles.shape)
+        nudged = [responses_with(self.problem, moved(angles, arc), self.values) for arc in arcs]
+        by_faults = map(self.changes_by, self.values)
+        self._changes = np.concatenate([self._differences(nudged), *by_faults], axis=3)
+        self.at = self.kernel.expand(self.levels, self._changes)
+        information, score = self.at.information / misfit, self.at.scores.sum(axis=0) / misfit
+
+        pull, stiffness = self.directions.expansion(angles)
+        if angles.ndim == 2 and is_flat(self.problem.array.positions):
+            # Near its plane, a flat array sees elevation only in the second order.
+            stiffness[1::2] += np.sqrt(information.diagonal()[: angles.size : 2].clip(0)) / 2
+        x = np.concatenate([np.zeros(angles.size), *self.values.values()])
+        for fault, own in self.places.items():
+            precision = np.concatenate([stiffness, *(sd**-2.0 for sd in self.sds.values())])
+            gradient = score - precision * x + np.pad(pull, (0, len(x) - len(pull)))
+            rest = np.r_[: own.start, own.stop : len(x)]
+            others = information[np.ix_(rest, rest)] + np.diag(precision[rest])
+            taken = np.linalg.solve(others, information[rest, own])
+            left = information[own, own] - information[own, rest] @ taken
+            prior = self.priors[fault]
+            sized = weigh_sizes(prior, left, score[own] - gradient[rest] @ taken + left @ x[own])
+            self.sds[fault] = prior.sd(sized.best)
+            self.log_evidence += sized.log_total - float(sized.log_factors[sized.best])
+
+        sds = np.concatenate([np.zeros(0), *self.sds.values()])
+        self.stiffness = np.concatenate([stiffness, sds**-2.0])
+        self._prior_pull = np.concatenate([pull, -x[angles.size :] / sds**2])
+        self._hessian, self._gradient = (
+            information + np.diag(self.stiffness),
+            score + self._prior_pull,
         )
+        volume = angles.size * math.log(2 * math.pi) - np.linalg.slogdet(self._hessian)[1]
+        self.log_evidence += volume / 2 - np.log(sds).sum() + self.directions.log_density(angles)
+        self.log_evidence -= self._fault_energy(self.values)
 
-    def _scores(self, state: State, at: Expansion, excess: Complexes) -> tuple[Floats, Floats]:
-        """Return each bin's gradient by each source's angles, and each source's information."""
-        weights, slopes = 2 * self.bins.snapshots[:, None] * state.powers, at.slopes.conj()
-        pulls = np.einsum("fnkd,fnk->fkd", slopes, excess @ at.vectors).real * weights[..., None]
-        white = at.inverse @ at.vectors
-        along, size = np.einsum("fnkd,fnk->fkd", slopes, white), (at.vectors.conj() * white).sum(1)
-        whitened = (at.inverse @ at.slopes.reshape(*slopes.shape[:2], -1)).reshape(slopes.shape)
-        across = np.einsum("fnkd,fnke->fkde", slopes, whitened) * size[..., None, None]
-        across -= along[..., None] * along.conj()[..., None, :]
-        information = np.einsum("fk,fkde->kde", weights * state.powers, across.real)
-        return pulls, information + 0.3 * np.eye(slopes.shape[3])  # as much as the sector's bounds
+    def _fault_energy(self, values: Mapping[Fault, Floats]) -> float:
+        return sum(float(np.sum((x / self.sds[fault]) ** 2)) for fault, x in values.items()) / 2
 
-    def _vectors(self, angles: Floats, slopes: bool = True) -> tuple[Complexes, Complexes]:
-        vectors, rates = steering_across(self.problem.array, angles, self.bins.scales)
-        changes = (
-            rates * self.bins.scales[:, None, None, None] * vectors[..., None] if slopes else rates
-        )
-        if (response := self.problem.response) is None:
-            return vectors, changes
-        return response @ vectors, np.einsum(
-            "mn,fnkd->fmkd", response, changes
-        ) if slopes else rates
+    def _step(self, step: Floats) -> float:
+        """Take as much of a step as gains, and return that gain."""
+
+        def height(angles: Floats, values: Any, log_likelihood: float) -> float:
+            energy = self.directions.energy(angles) + self._fault_energy(values)
+            return log_likelihood / self.kernel.misfit - energy
+
+        before = height(self.angles, self.values, self.levels.log_likelihood)
+        for share in (1, 0.4, 0.1):
+            angles = self.directions.advance(self.angles, share * step[: self.angles.size])
+            values = {f: x + share * step[self.places[f]] for f, x in self.values.items()}
+            responses = responses_with(self.problem, angles, values)
+            levels = self.kernel.settle(responses, self.sites, self.levels)
+            if (gain := height(angles, values, levels.log_likelihood) - before) > 0:
+                self.angles, self.values = angles, values
+                self.responses, self.levels = responses, levels
+                self._linearise()
+                return gain
+        return 0.0

@@ -12,23 +12,12 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from bayesdoa._arrays.angles import Floats
+from bayesdoa._inference.sizes import Sizes
 
 Waves = Complex[Any, "1+unknowns rays sources sensors"]
 
 PER_DB = math.log(10) / 10
 REAL_AND_IMAGINARY = np.array([1, 1j])
-
-
-class Sizes(NamedTuple):
-    """A part's prior: a mixture of Gaussians, each as wide as a shape times a scale."""
-
-    mean: Float[Any, " unknowns"]
-    shapes: Float[Any, "shapes unknowns"]
-    scales: Float[Any, " scales"]
-    log_odds: Float[Any, "shapes scales"]  # of each Gaussian, against the part's absence
-
-    def sd(self, size: tuple[int, int]) -> Floats:
-        return self.shapes[size[0]] * self.scales[size[1]]
 
 
 class Noise(NamedTuple):

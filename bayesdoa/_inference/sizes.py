@@ -1,4 +1,4 @@
-"""The evidence for a part at each of its sizes, in closed form.
+"""A prior on a part whose size is unknown, and the evidence for each size in closed form.
 
 Near a fit the model is linear in its unknowns. Once the others are integrated out, the likelihood
 of one part's unknowns is Gaussian, and so is each of its priors.
@@ -7,12 +7,28 @@ of one part's unknowns is Gaussian, and so is each of its priors.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from bayesdoa._arrays.angles import Floats
-from bayesdoa._inference.narrowband.parts import Sizes
+
+FAULT_ODDS = 0.1  # that a fault is present, unless it has odds of its own
+
+
+class Sizes(NamedTuple):
+    """A part's prior: a mixture of Gaussians, each as wide as a shape times a scale."""
+
+    mean: Float[Any, " unknowns"]
+    shapes: Float[Any, "shapes unknowns"]
+    scales: Float[Any, " scales"]
+    log_odds: Float[Any, "shapes scales"]  # of each Gaussian, against the part's absence
+
+    def sd(self, size: tuple[int, int]) -> Floats:
+        return self.shapes[size[0]] * self.scales[size[1]]
 
 
 class Sized(NamedTuple):
@@ -34,6 +50,39 @@ def log_size_prior(sizes: Floats, typical: float) -> Floats:
     logs = np.log(sizes / typical)
     weights = np.where(logs < 0, -np.log1p(logs**2), -(logs**2))
     return weights - np.logaddexp.reduce(weights)
+
+
+def gaussian_prior(
+    moments: Callable[[int], tuple[Any, Any]], odds: float = 1.0
+) -> Callable[[int], Sizes]:
+    """Return a prior of one size. ``moments`` gives its means and standard deviations."""
+
+    @cache
+    def prior(sources: int) -> Sizes:
+        mean, sd = np.broadcast_arrays(*moments(sources))
+        return Sizes(mean + 0.0, sd[None] + 0.0, np.ones(1), np.full((1, 1), math.log(odds)))
+
+    return prior
+
+
+def unknown_size(
+    shape: Callable[[int], Floats],
+    least: float,
+    typical: float,
+    most: float,
+    odds: float = FAULT_ODDS,
+) -> Callable[[int], Sizes]:
+    """Return a prior whose scale lies in a range, and is likely to be near a typical one."""
+    scales = np.geomspace(least, most, 24)
+    log_odds = math.log(odds) + log_size_prior(scales, typical)
+
+    @cache
+    def prior(sources: int) -> Sizes:
+        shapes = np.atleast_2d(shape(sources)) + 0.0
+        each = np.tile(log_odds - math.log(len(shapes)), (len(shapes), 1))
+        return Sizes(0 * shapes[0], shapes, scales, each)
+
+    return prior
 
 
 def weigh_sizes(prior: Sizes, information: Floats, pull: Floats) -> Sized:
