@@ -38,6 +38,8 @@ from bayesdoa._util.errors import MAX_TALKERS, InputError
 from bayesdoa._util.notices import Notice
 
 RAISED_ODDS = 1.0  # that the sources are above a flat array, and not level with it
+# Echoes, or a speed that is 2% off, shorten the delays as much as an elevation of this much does.
+_LEVEL_WITHIN = math.radians(12)
 _MISFIT_ROUNDS = 6
 _FOR_TALKERS = {"count", "direction", "elevation", "gains"}  # the priors that their model has
 _TOPICS = {"gains": "gains", "shared_noise": "noise", "noise_levels": "noise"}  # else "geometry"
@@ -79,10 +81,12 @@ def _best_region(problem: Problem, priors: Priors, may_rise: bool) -> tuple[Prob
     best = above.terms[0].mode
     flat = _likelihood(problem, priors, likelihood.kernel, likelihood.faults)
     start = Start(best.parts, azimuths(best.angles), best)
+    if np.all(best.angles[:, 1] < _LEVEL_WITHIN):
+        return problem, run_search(flat, priors, [start])
     if flat.fit(start, best.log_evidence + math.log(RAISED_ODDS) - WINDOW / 2) is None:
         return lifted, above
     level = run_search(flat, priors, [start])
-    is_raised = best.count and above.log_evidence + math.log(RAISED_ODDS) > level.log_evidence
+    is_raised = above.log_evidence + math.log(RAISED_ODDS) > level.log_evidence
     return (lifted, above) if is_raised else (problem, level)
 
 

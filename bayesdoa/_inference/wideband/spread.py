@@ -9,11 +9,13 @@ import numpy as np
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import shape_of
+from bayesdoa._arrays.positions import is_flat
 from bayesdoa._data.transform import BLOCKS
 from bayesdoa._inference.wideband.faults import Fault
 from bayesdoa._inference.wideband.fitter import Fitter
 
 _NUDGE = 0.02  # beamwidths
+_SHORTENING = 0.02  # Echoes shorten all delays by about this share, which passes for elevation.
 _FAULT_FREEDOM = 3.0  # A fault's size is known only roughly, so its error has heavy tails.
 
 
@@ -37,6 +39,7 @@ def spread_of(fit: Fitter, delays: Fault, misfit: float | None) -> Spread:
     size, has_delays = len(fit.stiffness), misfit is not None or delays in fit.values
     at = fit.at if has_delays else fit.with_fault(delays)
     least = fit.kernel.measured_misfit(fit.levels)
+    has_echoes = fit.problem.bins is not None and fit.problem.bins.diffuse is not None
     groups = np.array_split(at.scores, min(BLOCKS, len(at.scores)))
     scores = np.array([group.sum(axis=0) for group in groups])
     scatter = (len(scores) - 1 or 1) ** -1 * len(scores) ** 2 * scores.var(axis=0)
@@ -60,5 +63,10 @@ def spread_of(fit: Fitter, delays: Fault, misfit: float | None) -> Spread:
         added = ((delay_sd * covariance[:arcs] @ information[:, size:]) ** 2).sum(axis=1)
         share = np.mean((added / (variances := variances + added))[:: fit.angles.ndim])
         freedom = float(1 / ((1 - share) ** 2 / freedom + share**2 / _FAULT_FREEDOM))
+    if freedom < 1e6 and fit.angles.ndim == 2 and is_flat(fit.problem.array.positions):
+        up = fit.angles[:, 1]
+        variances[1::2] += (
+            np.arccos((1 - _SHORTENING) * np.cos(up)) - np.abs(up)
+        ) ** 2 * has_echoes
     sd = np.minimum(np.sqrt(variances) * fit.directions.rates(fit.angles), np.pi / math.sqrt(3))
     return Spread(sd.reshape(fit.angles.shape), misfit, freedom, delay_sd)

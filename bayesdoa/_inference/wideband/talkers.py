@@ -22,6 +22,9 @@ MOST_POINTS = 1500.0
 # The floor's and the ceiling's echoes have a talker's own azimuth. So the prior falls steeply for
 # two talkers within about this many degrees of one upright plane.
 ECHO_GAP = 14.0
+# The clearer the talkers, the clearer their echoes. So each further one has to add this share of
+# what they all gain, beyond its own cost.
+ECHO_SHARE = 0.015
 _STEEPEST_ECHO = math.radians(70)
 _SHARES = np.array([0.03, 0.12, 0.4])  # that a further talker is tried with
 _SCAN_CLARITY = np.array([10.0], np.float32)
@@ -56,6 +59,8 @@ class Talkers(Kernel):
         self.misfit = 1 + self.points * (self.sensors - 1) / MOST_POINTS
         # Each of a talker's shares is known to about one over the root of the points that count.
         self._share_cost = len(CLARITIES) / 2 * math.log1p(self.points / self.misfit)
+        none = np.zeros((len(self.weights), self.sensors, 0), complex)
+        self._background = self.settle(none, (), None).log_likelihood
 
     def settle(self, responses: Responses, sites: Container[str], start: Levels | None) -> Levels:
         at = mixture.overlaps(self.classes, responses)
@@ -81,7 +86,8 @@ class Talkers(Kernel):
         return Expansion(weighted.sum(axis=1), np.tensordot(weighted, scores, ((0, 1), (0, 1))))
 
     def integrate(self, at: Levels) -> tuple[float, float]:
-        cost = at.work.overlaps.inner.shape[1] * self._share_cost
+        talkers, gain = at.work.overlaps.inner.shape[1], at.log_likelihood - self._background
+        cost = talkers * self._share_cost + max(talkers - 1, 0) * ECHO_SHARE * gain / self.misfit
         return at.log_likelihood / self.misfit, at.log_likelihood / self.misfit - cost
 
     def gains(self, at: Levels, responses: Responses) -> tuple[Floats, Floats]:
