@@ -138,6 +138,7 @@ class Calibration:
         """Draw each channel's phase against azimuth, with its 95% band, and return those axes.
 
         Without ``ax``, a second panel shows the error at each direction that it was learnt from.
+        A calibration that has delays shows those instead.
         """
         from bayesdoa._results.calibration_plot import plot_calibration
 

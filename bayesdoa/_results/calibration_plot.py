@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesdoa._arrays.angles import WHOLE_TURN, nearest_turn
+from bayesdoa._arrays.angles import WHOLE_TURN, Floats, nearest_turn
 from bayesdoa._arrays.base import shape_of, steering_at
 from bayesdoa._arrays.sectors import as_searched, limits
 from bayesdoa._results.calibration import phase_departures
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
     """Draw the phases in ``ax``. Without one, make a figure that has the errors too."""
+    if calibration.delays is not None:
+        return _draw_delays(calibration.delays, axes_or_new(ax))
     rows = calibration._surveyed
     ends = limits(calibration.array, shape_of(calibration.array).field_of_view)
     ends = WHOLE_TURN if math.isinf(ends[0]) else ends
@@ -32,6 +34,17 @@ def plot_calibration(calibration: Calibration, ax: Axes | None) -> Axes:
         ax = axes_or_new(ax)
         ax.set_xlabel(angle_label(calibration.array))
     _draw_phases(calibration, ax, ends)
+    return ax
+
+
+def _draw_delays(delays: Floats, ax: Axes) -> Axes:
+    from matplotlib.ticker import EngFormatter, MaxNLocator
+
+    ax.bar(np.arange(len(delays)), delays, color=PALETTE[0])
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(EngFormatter("s"))
+    ax.set(xlabel="channel", ylabel="delay")
+    ax.set_title("learnt delays", loc="left")
     return ax
 
 

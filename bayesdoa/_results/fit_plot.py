@@ -65,10 +65,10 @@ def plot_fit(fit: Fit, ax: Axes | None, truth: ArrayLike | None) -> Axes:
     title = f"{plain_text(fit.method)}: {count_in_words(fit)}"
     # The padding leaves a line for the legend, however narrow the axes are.
     ax.set_title(title + ("" if fit.converged else ", not converged"), loc="left", pad=20)
-    if is_polar:
-        ax.legend(loc="upper right", bbox_to_anchor=(-0.1, 1), frameon=False, fontsize="small")
-    else:
+    if not is_polar:
         legend_above(ax)
+    elif ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper right", bbox_to_anchor=(-0.1, 1), frameon=False, fontsize="small")
     return ax
 
 

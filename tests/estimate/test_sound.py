@@ -127,6 +127,7 @@ def test_a_calibration_from_sound_finds_the_delays_and_mends_a_fit(tmp_path):
     bd.calibrate(known, RING, angle=[10, 130], sample_rate=RATE).save(path := tmp_path / "c.json")
     found = bd.Calibration.load(path)
     assert_allclose(found.delays, delays, atol=1e-6)
+    assert_allclose([bar.get_height() for bar in found.plot().patches], found.delays)
     assert_allclose(found.gains / found.gains[0], gains[:, 0], atol=0.03)
     x = gains * open_air(PLACES, [-75], delays=delays)
     for band in (None, (1950, 2050)):
@@ -146,3 +147,13 @@ def test_measured_talkers(third_party):
     places = np.loadtxt(third_party / "talkers" / "positions_m.csv", delimiter=",", skiprows=1)
     fit = bd.estimate(x.T, bd.Array.in_metres(places), sample_rate=rate)
     assert len(fit.directions) == 3 and apart([180, 225, 270], fit.directions).min(axis=1).max() < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["steady", "talkers"])
+def test_a_fit_with_no_source_is_saved_and_drawn(model, tmp_path):
+    x = np.random.default_rng(0).normal(size=(6, RATE // 2))
+    fit = estimate(x * (1 if model == "steady" else np.tile(np.repeat([0.1, 1], 1000), 4)))
+    assert not fit.directions.size and fit.explanations["signals"].startswith(model)
+    fit.save(tmp_path / "fit.nc")
+    assert bd.Fit.load(tmp_path / "fit.nc").to_dict() == fit.to_dict() and fit.plot()

@@ -226,7 +226,7 @@ def _named(fit: Fit, sites: Sites) -> Sites:
     target, scale = posterior.target, posterior.data.scale
     sites = {name: value * scale ** _UNITS.get(name, 0) for name, value in sites.items()}
     read, turn = read_sources(target, sites, like), np.arange(target.sources)
-    if like.ndim == 1 and is_whole_turn(fit.sector):  # The fit's seam is not the model's.
+    if like.ndim == 1 and like.size and is_whole_turn(fit.sector):  # The two seams may differ.
         turn = cyclic_order(np.median(read.directions, axis=(0, 1)), fit.directions)
     if target.model.form == "grid":
         sites = {_on_grid(name): value for name, value in sites.items()}

@@ -55,10 +55,8 @@ def fit_wideband(method: str, problem: Problem, model: Model) -> Fit:
     may_rise = problem.elevation is None and not callable(model.form)
     may_rise &= is_flat(problem.array.positions) and shape_of(problem.array).line is None
     problem, posterior = _best_region(problem, priors, may_rise)
-    inference, warnings = (
-        _inference(problem, model, posterior),
-        _fit_warnings(problem, priors, posterior),
-    )
+    inference = _inference(problem, model, posterior)
+    warnings = _fit_warnings(problem, priors, posterior)
 
     is_exact = azimuth_prior(priors.direction, problem.sources, problem.sector).is_exact
     if callable(model.form) or not is_exact or stated(priors).keys() - {"count", "direction"}:
