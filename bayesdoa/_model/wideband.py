@@ -74,6 +74,7 @@ def steady_model(
 def talkers_model(
     array: Array,
     bins: Bins,
+    classes: mixture.Classes,
     priors: Priors,
     sources: int,
     region: Region,
@@ -85,7 +86,6 @@ def talkers_model(
     The site "class_share" has the backgrounds first, and then each talker's classes.
     """
     assert bins.onsets is not None
-    classes = mixture.classes_of(bins)
     log_densities = classes.log_densities
     if sources:
         responses = _sample_responses(array, bins, priors, sources, region, response)[0]
@@ -94,7 +94,8 @@ def talkers_model(
         "class_share", dist.Dirichlet(jnp.ones(len(log_densities))), (len(log_densities),)
     )
     numpyro.deterministic("source_power", mixture.talker_shares(shares))
-    each = jax.nn.logsumexp(log_densities + jnp.log(shares)[:, None, None], axis=0)
+    top = jax.lax.stop_gradient(log_densities.max(axis=0))
+    each = top + jnp.log(jnp.tensordot(shares, jnp.exp(log_densities - top), 1))
     numpyro.factor("likelihood", (bins.onsets.weights * each).ravel() / misfit)
 
 

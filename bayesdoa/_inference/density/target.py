@@ -22,6 +22,7 @@ from bayesdoa._inference.problem import Problem
 from bayesdoa._model.choice import Model
 from bayesdoa._model.grid_model import grid_model
 from bayesdoa._model.likelihood import Draw, observe_integrated
+from bayesdoa._model.mixture import Classes, classes_of
 from bayesdoa._model.source_model import sample_sources
 from bayesdoa._model.wideband import steady_model, talkers_model
 
@@ -39,6 +40,7 @@ class Target:
     response: Any
     uncertainty: Uncertainty | None  # of the calibration, for the source model alone
     bins: Bins | None  # in place of the data, if that is wideband
+    classes: Classes | None  # of the background, for talkers
     samples: Any  # at unit mean power, for a user's function alone
     lifted: Lifted[Model]
     geometry: Lifted[Array]
@@ -69,9 +71,11 @@ class Target:
         if callable(model.form):
             return call_function(model.form, self)
         if self.bins is not None:
-            known = self.region.value, self.response, self.misfit
-            wideband_model = steady_model if self.bins.onsets is None else talkers_model
-            return wideband_model(array, self.bins, model.priors, self.sources, *known)
+            known = model.priors, self.sources, self.region.value, self.response, self.misfit
+            if self.classes is None:
+                return steady_model(array, self.bins, *known)
+            talkers_model(array, self.bins, self.classes, *known)
+            return None
         if model.form == "grid":
             grid: dict[str, Any] = {"step": model.step, "centred": model.centred}
             shared = {"priors": model.priors, "sector": self.sector, "response": self.response}
@@ -122,6 +126,7 @@ def make_target(problem: Problem, model: Model, sources: int, misfit: float = 1.
         problem.response,
         problem.uncertainty if model.form == "source" else None,
         problem.bins,
+        classes_of(problem.bins) if problem.bins and problem.bins.onsets else None,
         samples,
         lifted,
         fixed(array),
