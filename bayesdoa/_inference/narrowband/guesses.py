@@ -71,7 +71,7 @@ def best_guess(problem: Problem, sources: int, prior: Azimuths) -> Floats:
     def power(angles: Floats) -> float:
         basis, sizes, _ = np.linalg.svd(problem.responses(angles), full_matrices=False)
         inside = basis[:, sizes > 0.02 * sizes[0]].conj().T @ problem.data.eigen.factor
-        return np.vdot(inside, inside).real
+        return float(np.vdot(inside, inside).real)
 
     return max(plain_guesses(problem, sources, prior), key=power)
 

@@ -132,7 +132,8 @@ class Expansion:
 
 def _diagonal(*blocks: Floats) -> Floats:
     """Return the matrix with these blocks along its diagonal."""
-    matrix, row, column = np.zeros(np.sum([block.shape for block in blocks], axis=0)), 0, 0
+    rows, columns = (sum(block.shape[axis] for block in blocks) for axis in (0, 1))
+    matrix, row, column = np.zeros((rows, columns)), 0, 0
     for block in blocks:
         matrix[row : row + block.shape[0], column : column + block.shape[1]] = block
         row, column = row + block.shape[0], column + block.shape[1]
