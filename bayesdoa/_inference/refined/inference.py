@@ -21,7 +21,7 @@ from bayesdoa._inference.search.posterior import Posterior
 from bayesdoa._inference.search.prior import SourcePrior, default_counts, only_count
 from bayesdoa._model.choice import Model
 from bayesdoa._model.priors import SLOTS, Priors, is_plain, stated
-from bayesdoa._util.errors import MAX_SOURCES, InputError
+from bayesdoa._util.errors import MAX_SOURCES
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,7 @@ def run_search(
     is_uniform = priors.azimuths.is_default
     prior = SourcePrior(counts, problem.scan, likelihood.log_shares, is_exchangeable, is_uniform)
     starts = [Start(base, angles) for angles in guesses for base in priors.menu.bases]
-    posterior = Posterior.of(search(problem, likelihood, prior, starts), prior)
-    if not posterior.terms:
-        raise InputError("No fit has a finite density. Check the priors' parameters.")
-    return posterior
+    return Posterior.of(search(problem, likelihood, prior, starts), prior)
 
 
 def _weigh(problem: Problem, priors: Priors, usual: Translation) -> Inference:

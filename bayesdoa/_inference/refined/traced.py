@@ -51,8 +51,6 @@ def refit(problem: Problem, model: Model, terms: list[Term], inexact: frozenset[
         prior = replace(prior, expects_pairs=False)
     for _ in range(_MISFIT_ROUNDS):
         posterior = Posterior.of(search(problem, likelihood, prior), prior)
-        if not posterior.terms:
-            raise InputError("No fit has a finite density. Check the priors' parameters.")
         if not likelihood.remeasure([term.mode.state for term in posterior.terms]):
             break
     untempering = likelihood.untempering[posterior.terms[0].mode]

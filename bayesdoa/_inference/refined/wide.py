@@ -121,10 +121,7 @@ def run_search(likelihood: Wideband, priors: Priors, starts: list[Start]) -> Pos
     counts = counts[: np.flatnonzero(np.isfinite(counts))[-1] + 1]
     has_pairs = own.is_default and isinstance(likelihood.kernel, Steady)
     prior = SourcePrior(counts, points, own.log_shares(points), own.is_exchangeable, has_pairs)
-    posterior = Posterior.of(search(problem, likelihood, prior, starts), prior)
-    if not posterior.terms:
-        raise InputError("No fit has a finite density. Check the priors' parameters.")
-    return posterior
+    return Posterior.of(search(problem, likelihood, prior, starts), prior)
 
 
 def _kernel(problem: Problem, misfit: float = 1.0) -> Kernel:

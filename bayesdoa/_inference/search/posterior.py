@@ -18,6 +18,7 @@ from bayesdoa._inference.search.likelihood import GainMap, Mode
 from bayesdoa._inference.search.loop import WINDOW, Found
 from bayesdoa._inference.search.moves import SHOWS
 from bayesdoa._inference.search.prior import SourcePrior
+from bayesdoa._util.errors import InputError
 
 NEAR = 0.5  # beamwidths. A source within this of another's place is that source.
 # Draws that stand for a faint source's density, and for finding its peak. They are prime.
@@ -116,8 +117,10 @@ class Posterior:
     def of(found: list[Found], prior: SourcePrior) -> Posterior:
         terms = [term for each in found for term in _terms(each, prior)]
         terms = [term for term in terms if term.log_weight > -math.inf]
+        if not terms:
+            raise InputError("No fit has a finite density. Check the priors' parameters.")
         terms.sort(key=lambda term: -term.log_weight)
-        total = float(np.logaddexp.reduce([term.log_weight for term in terms], initial=-np.inf))
+        total = float(np.logaddexp.reduce([term.log_weight for term in terms]))
         return Posterior([t.weighted(t.log_weight - total) for t in terms], total)
 
     def count_probabilities(self, most: int) -> Floats:
