@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from bayesdoa._inference.dfsmc.method import DFSMC as DFSMC
     from bayesdoa._inference.refined.method import Refined as Refined
     from bayesdoa._inference.sampling.nuts import NUTS as NUTS
+    from bayesdoa._inference.sampling.smc import SMC as SMC
     from bayesdoa._inference.sampling.svi import SVI as SVI
     from bayesdoa._io import load as load
     from bayesdoa._model.choice import Model as Model
@@ -76,6 +77,7 @@ _HOMES = {
     "_inference.dfsmc.method": ["DFSMC"],
     "_inference.refined.method": ["Refined"],
     "_inference.sampling.nuts": ["NUTS"],
+    "_inference.sampling.smc": ["SMC"],
     "_inference.sampling.svi": ["SVI"],
     "_io": ["load"],
     "_model.choice": ["Model"],

@@ -21,7 +21,7 @@ from bayesdoa._inference.density.draws import read_sources, sites_at
 from bayesdoa._inference.density.laplace import laplace
 from bayesdoa._inference.density.target import point_at
 from bayesdoa._inference.sampling.chains import Chains
-from bayesdoa._inference.sampling.modes import Mode
+from bayesdoa._inference.sampling.cell_modes import Peak
 
 ARRAY, SNAPSHOTS, BINS = bd.ULA(5), 20, 10
 SETTING = {"sources": 2, "sector": (-50, 50)}
@@ -37,7 +37,7 @@ def posterior_directions(y, seed):
     start = bd.estimate(y, ARRAY, model=PRIORS, **SETTING)._posterior
     data = bd.Covariance(y @ y.conj().T / SNAPSHOTS, float(SNAPSHOTS))
     target = replace(start.target, data=data, misfit=1.0)
-    chains = Chains(target, [Mode(laplace(target, point_at(target, start.sites)))], 3, 8, seed)
+    chains = Chains(target, [Peak(laplace(target, point_at(target, start.sites)))], 3, 8, seed)
     chains.warm_up(100, 0.8, int)
     record = chains.run(99, int)
     directions = read_sources(target, sites_at(target, record["point"][:, ::3])[0])[0]

@@ -11,7 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 
 from bayesdoa._arrays.angles import WHOLE_TURN, Floats, Sector, directions_frame, joined, namespace
 from bayesdoa._arrays.manifolds import Manifold, PlaneWaves
-from bayesdoa._arrays.positions import SPEED_OF_LIGHT, Line, check_positions, distances, line_of
+from bayesdoa._arrays.positions import (
+    SPEED_OF_LIGHT,
+    Line,
+    check_positions,
+    distances,
+    line_of,
+    same_places,
+)
 from bayesdoa._util.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,7 +41,8 @@ class Array:
     """Sensors at any positions, given in wavelengths as sensors × (x, y) or sensors × (x, y, z).
 
     Azimuth runs from +x towards +y, and elevation up from that plane. The element at p has phase
-    exp(+j 2π p·u), where u is the unit vector towards the source.
+    exp(+j 2π p·u), where u is the unit vector towards the source. Elements may share a place only
+    under a model function, which says how they differ.
     """
 
     sensors: int
@@ -95,7 +103,7 @@ class Array:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what can be worked out again."""
-        cached = {"_shape", "_lags", "_key"}
+        cached = {"_shape", "_lags", "_key", "_shares_places"}
         return {name: value for name, value in vars(self).items() if name not in cached}
 
     @cached_property
@@ -107,15 +115,36 @@ class Array:
         return shape_from(self.positions)
 
     @cached_property
+    def _shares_places(self) -> bool:
+        return isinstance(self._shape.manifold, PlaneWaves) and bool(same_places(self.positions))
+
+    @cached_property
     def _lags(self) -> Lags:
         from bayesdoa._arrays.lags import Lags
 
+        check_distinct(self)
         return Lags.by_distance(distances(self.positions))
 
 
 def shape_of(array: Array) -> Shape:
     """Return what the methods need to know of an array."""
     return array._shape
+
+
+def shares_places(array: Array) -> bool:
+    """Tell whether some elements are at one place, as those of two polarisations are."""
+    return array._shares_places
+
+
+def check_distinct(array: Array) -> None:
+    """Refuse elements at one place, for a method that tells them apart by their places alone."""
+    if shares_places(array):
+        first, second = same_places(array.positions)[0]
+        raise InputError(
+            f"Sensors {first} and {second} are at the same position. Correct the table, or leave "
+            "one out. For elements that share a place and differ in pattern or polarisation, use "
+            "bd.Array.measured, or a model function of your own."
+        )
 
 
 def convention(array: Array) -> str:
@@ -127,7 +156,9 @@ def shape_from(positions: Floats, elevation: float = 0.0) -> Shape:
     """Work out the shape of an array of isotropic elements."""
     centred = positions - positions.mean(axis=0)
     variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
-    apart = distances(positions)
+    if not (apart := distances(positions)).any():  # Only the elements' patterns tell directions.
+        manifold = PlaneWaves(0 * centred, np.eye(3), math.radians(elevation))
+        return Shape(manifold, 1.0, None, WHOLE_TURN, elevation)
     # This is exactly N d for a uniform line, whose variance is d² (N² − 1) / 12.
     aperture = math.sqrt(12 * variances[-1] + apart[apart > 0].min() ** 2)
     metric = axes * aperture * np.sqrt(np.maximum(variances, 0) / variances[-1])

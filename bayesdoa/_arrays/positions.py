@@ -43,13 +43,8 @@ def check_positions(given: ArrayLike, unit: str) -> Floats:
         raise InputError(f"There are {len(table)} positions. Give from 2 to {MAX_SENSORS}.")
     positions = np.pad(table.astype(float), ((0, 0), (0, 3 - table.shape[1]))) + 0.0
     apart = distances(positions)
-    if len(pairs := np.argwhere(np.triu(apart <= 1e-6 * apart.max(), 1))):
-        raise InputError(
-            f"Sensors {pairs[0, 0]} and {pairs[0, 1]} are at the same position. Correct the table, "
-            "or leave one out. For elements that share a place and differ in pattern, use "
-            "bd.Array.measured."
-        )
-    if np.ptp(positions[:, :2], axis=0).max() <= 1e-6 * apart.max():
+    positions = positions[np.argmax(apart <= 1e-6 * apart.max(), axis=1)]  # All but equal is equal.
+    if np.ptp(positions[:, :2], axis=0).max() < 1e-6 * apart.max():
         raise InputError(
             "The sensors lie on a vertical line, which sees no azimuth. Lay the line along y: its "
             "angle from broadside is then the elevation."
@@ -62,12 +57,18 @@ def check_positions(given: ArrayLike, unit: str) -> Floats:
 
 def check_size(positions: Floats, fix: str) -> None:
     """Refuse positions, in wavelengths, that no array has."""
-    apart = distances(positions)
+    if not (apart := distances(positions)).any():
+        return
     if (nearest := apart[apart > 0].min()) > _WIDEST_GAP or apart.max() < _LEAST_SIZE:
         raise InputError(
             f"The nearest sensors are {nearest:.3g} wavelengths apart, so the positions look to be "
             f"in the wrong unit. {fix}."
         )
+
+
+def same_places(positions: Floats) -> list[list[int]]:
+    """Return the pairs of elements that are at one place."""
+    return np.argwhere(np.triu(distances(positions) == 0, 1)).tolist()
 
 
 def distances(positions: Floats) -> Floats:
@@ -96,7 +97,7 @@ def plane_normal(positions: Floats) -> Floats | None:
 def line_of(positions: Floats, elevation: float = 0.0) -> Line | None:
     """Return the line that the elements make when seen from above, if they make one."""
     plan = positions[:, :2] - positions[:, :2].mean(axis=0)
-    if dimensions(plan) > 1:
+    if dimensions(plan) != 1:
         return None
     along = np.linalg.svd(plan, full_matrices=False)[2][0]
     broadside = round(math.degrees(math.atan2(-along[0], along[1])), 9)

@@ -115,14 +115,20 @@ def _on_the_sky(
     (low, high), (bottom, top) = np.deg2rad(sector), np.deg2rad(elevation)
     area = (high - low) * (math.sin(top) - math.sin(bottom))
     step = float(np.clip(step, math.sqrt(area / _MOST_POINTS), math.sqrt(area / 100)))
+    angles = sky_rings(sector, elevation, step)
+    towards = frame(*angles.T)[0]
+    return angles, KDTree(towards).query(towards, 9)[1][:, 1:], step
+
+
+def sky_rings(sector: Sector, elevation: Sector, step: float) -> Floats:
+    """Return points that cover a part of the sky, at most ``step`` radians apart."""
+    (low, high), (bottom, top) = np.deg2rad(sector), np.deg2rad(elevation)
     rings, count = [], math.ceil((top - bottom) / step)
     for level in bottom + (top - bottom) * (np.arange(count) + 0.5) / count:
         size = math.ceil((high - low) * math.cos(level) / step)
         around = low + (high - low) * (np.arange(size) + 0.5) / size
         rings.append(np.column_stack([around, np.full(size, level)]))
-    angles = np.concatenate(rings)
-    towards = frame(*angles.T)[0]
-    return angles, KDTree(towards).query(towards, 9)[1][:, 1:], step
+    return np.concatenate(rings)
 
 
 def clipped(angles: Floats, sector: Sector, elevation: Sector | None) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesdoa._arrays.angles import Floats, Sector, in_turn, is_whole_turn, nearest_turn
-from bayesdoa._arrays.base import Array, Shape, checked_angles, shape_from, shape_of
+from bayesdoa._arrays.base import Array, Shape, checked_angles, shape_from, shape_of, shares_places
 from bayesdoa._arrays.line import ULA, as_line
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._arrays.positions import dimensions, is_flat
@@ -100,6 +100,8 @@ def check_elevation(array: Array, given: Any) -> Sector | None:
             f"The elevation {low:g}° to {high:g}° is not valid. Give the lower end first, and keep "
             "within ±90°. A source that is known to be straight overhead has no azimuth to find."
         )
+    if shares_places(array):  # Their patterns may tell what their places cannot.
+        return low, high
     if low < high and dimensions(array.positions) < 2:
         raise InputError(
             "A line sees only one angle, so it cannot estimate elevation too. Give the elevation "
@@ -135,7 +137,9 @@ def as_searched(array: Array, elevation: Sector | None) -> Array:
         return array if math.isclose(size, 1) else Measured(array.response / size, array.angles)
     if elevation is not None and elevation[0] == elevation[1] != 0:
         return _Raised(array, elevation[0])
-    return array if isinstance(array, ULA) else as_line(array.positions) or array
+    if isinstance(array, ULA) or shares_places(array):
+        return array
+    return as_line(array.positions) or array
 
 
 class _Raised(Array):
@@ -159,6 +163,11 @@ class Grid(NamedTuple):
     cells: Floats  # their centres
     step: float  # their width
     limits: Sector  # as `limits` gives them
+
+    @property
+    def angles(self) -> Floats:
+        """The centres in radians."""
+        return np.deg2rad(self.cells)
 
 
 def grid_cells(array: Array, sector: Sector, step: float | None = None) -> Grid:

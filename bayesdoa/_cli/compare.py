@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", nargs="+", help="the recording: one file, or one for each channel")
     reading.add_arguments(parser)
     common.add_inference_arguments(parser, method=False)
+    parser.add_argument("--smc", action="store_true", help="run smc too, for the log evidence")
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print JSON, not a table")
     output.add_argument("--plot", metavar="OUT.png", help="overlay the posteriors")
@@ -21,7 +22,9 @@ def run(args: argparse.Namespace) -> None:
     from bayesdoa._studies.compare import compare
 
     common.check_outputs(args, "plot")
-    comparison = compare(reading.load(args, args.file), **common.inference_options(args))
+    comparison = compare(
+        reading.load(args, args.file), smc=args.smc, **common.inference_options(args)
+    )
     with common.then(lambda: common.save_plot(args.plot, comparison.plot)):
         if args.json:
             common.print_json(comparison.to_dict())

@@ -14,7 +14,7 @@ from bayesdoa._arrays.angles import (
     is_whole_turn,
     joined,
 )
-from bayesdoa._arrays.base import shape_of
+from bayesdoa._arrays.base import shape_of, shares_places
 from bayesdoa._arrays.line import ULA
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._arrays.peaks import energy
@@ -35,6 +35,8 @@ _SAME_ELEVATION = 2.0  # degrees: an image this near a given elevation fits abou
 
 def geometry_warnings(problem: Problem, fit: Fit) -> list[Notice]:
     """Return them all. Over a wide band, an alias of one frequency is none of another."""
+    if shares_places(problem.array):  # The user's model knows more of it than its shape.
+        return _edge_warnings(problem, fit)
     if problem.bins is not None:
         return [*_edge_warnings(problem, fit), *_mirror_warnings(problem, fit)]
     return [

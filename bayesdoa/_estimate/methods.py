@@ -5,6 +5,7 @@ METHODS = {
     "dfsmc": ("_inference.dfsmc.method", "DFSMC"),
     "svi": ("_inference.sampling.svi", "SVI"),
     "nuts": ("_inference.sampling.nuts", "NUTS"),
+    "smc": ("_inference.sampling.smc", "SMC"),
     "bartlett": ("baselines", "Bartlett"),
     "capon": ("baselines", "Capon"),
     "music": ("baselines", "MUSIC"),
@@ -15,6 +16,8 @@ METHODS = {
     "rare": ("baselines", "RARE"),
     "cs-sbl": ("baselines", "CSSBL"),
     "ogsbi": ("baselines", "OGSBI"),
+    "root-sbl": ("baselines", "RootSBL"),
+    "sml": ("baselines", "SML"),
     "srp-phat": ("baselines", "SRPPHAT"),
     "incoherent-music": ("baselines", "IncoherentMUSIC"),
 }

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdoa._arrays.base import Array, shape_of
+from bayesdoa._arrays.angles import Sector
+from bayesdoa._arrays.base import Array, check_distinct, shape_of
 from bayesdoa._arrays.lags import most_sources
 from bayesdoa._arrays.line import ULA
 from bayesdoa._arrays.metres import tuned
@@ -53,7 +54,7 @@ def check_takes_model(settings: Method, model: object) -> None:
     if model is not None and not settings._takes_model:
         raise InputError(
             f"{settings.name} has no priors, so it cannot use a model. Leave the model out, or "
-            "choose refined, dfsmc, svi or nuts."
+            "choose refined, dfsmc, svi, nuts or smc."
         )
 
 
@@ -103,25 +104,19 @@ def pose(
     if is_wide and sector is None and shape_of(array).line is not None:
         sector = limits(array, shape_of(array).field_of_view)  # The lower bins have no aliases.
     sector = check_sector(array, sector)
+    resolved, warnings = _checked_model(model, array, elevation)
+    is_own = resolved is not None and callable(resolved.form)
+    if is_wide or not is_own:
+        check_distinct(array)
     may_talk = chosen.has_onsets and method is not None and method._weighting == "onsets"
-    sources = check_sources(sources, array, MAX_TALKERS * may_talk)
+    # A user's function may know enough of its signals to find any number.
+    is_unbounded = is_own and not is_wide
+    sources = check_sources(sources, array, MAX_SOURCES if is_unbounded else MAX_TALKERS * may_talk)
     if method is not None:
         _check_bandwidth(method, is_wide)
-        _check_serves(
-            method, array, None if may_talk else sources, estimated(elevation) is not None
-        )
+        bounded = None if may_talk or is_unbounded else sources
+        _check_serves(method, array, bounded, estimated(elevation) is not None)
     seed = whole_number("The seed", seed, 0, 2**63 - 1)
-    resolved, warnings = None, list[Notice]()
-    if model is not None:
-        from bayesdoa._model.choice import resolve_model
-        from bayesdoa._model.coupling import bare_prior_warnings, check_distances
-        from bayesdoa._model.priors import rivals
-
-        resolved = resolve_model(model)
-        check_distances(rivals(resolved.priors, "coupling"), array)
-        if resolved.priors.elevation is not None and estimated(elevation) is None:
-            raise InputError("The prior on elevation needs a range, such as elevation=(0, 90).")
-        warnings += bare_prior_warnings(resolved.priors.coupling, array)
 
     calibration = resolve_calibration(calibration)
     y, warnings = (chosen := read(chosen)).data, chosen.warnings + warnings
@@ -138,7 +133,6 @@ def pose(
                 "A wide band leaves out 0 Hz, so it has no use for dc. Leave that out."
             )
         weighting = (method and method._weighting) or "plain"
-        is_own = resolved is not None and callable(resolved.form)
         bins = bins_of(chosen, weighting, may_drop=weighting == "onsets" and not is_own)
         count = max(round(bins.snapshots.sum()), 1)
         mean = np.eye(array.sensors, dtype=complex)
@@ -167,6 +161,22 @@ def pose(
         problem, more = calibrated(problem, calibration, method)
         warnings += more
     return problem, [*warnings, *channel_warnings(problem.data, problem.response)]
+
+
+def _checked_model(
+    model: ModelLike | None, array: Array, elevation: Sector | None
+) -> tuple[Model | None, list[Notice]]:
+    if model is None:
+        return None, []
+    from bayesdoa._model.choice import resolve_model
+    from bayesdoa._model.coupling import bare_prior_warnings, check_distances
+    from bayesdoa._model.priors import rivals
+
+    resolved = resolve_model(model)
+    check_distances(rivals(resolved.priors, "coupling"), array)
+    if resolved.priors.elevation is not None and estimated(elevation) is None:
+        raise InputError("The prior on elevation needs a range, such as elevation=(0, 90).")
+    return resolved, bare_prior_warnings(resolved.priors.coupling, array)
 
 
 def holds_little(chosen: Selection) -> bool:
@@ -231,12 +241,12 @@ def _care(method: Method | None, model: Model | None) -> Care:
     return "measure" if model is not None and callable(model.form) else "mend"
 
 
-def check_sources(sources: int | None, array: Array, talkers: int = 0) -> int | None:
-    """Refuse a number of sources that the array cannot resolve."""
+def check_sources(sources: int | None, array: Array, allowed: int = 0) -> int | None:
+    """Refuse a number of sources that the array cannot resolve, unless it is ``allowed``."""
     if sources is None:
         return None
     sources = whole_number("The number of sources", sources, 0, MAX_SOURCES)
-    if sources > (most := max(most_sources(array), talkers)):
+    if sources > allowed and sources > (most := max(most_sources(array), allowed)):
         raise InputError(
             f"{sources} sources are too many for {array.sensors} sensors. Ask for at most "
             f"{most}, or leave the number out to have it estimated."

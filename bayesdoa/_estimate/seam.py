@@ -26,6 +26,7 @@ from bayesdoa._arrays.peaks import energy
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.alternatives import Alternative
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.deferred import dist
 
 # A grid, or a user's function, compiles anew for each turn. So few are used, the coarsest first.
 _SHIFTS = np.array(sorted(range(-165, 181, 15), key=lambda each: -np.gcd(each, 360)), float)
@@ -45,27 +46,44 @@ def turned(problem: Problem) -> Problem:
     """Return the problem with any seam moved away from where the sources seem to be."""
     if not is_whole_turn(asked := problem.sector):
         return problem
-    if (prior := problem.model and problem.model.priors.direction) is not None:
+    if (prior := _placed_prior(problem)) is not None:
         from bayesdoa._inference.narrowband.stated import prior_middle
 
         middle = prior_middle(prior, problem.sources)
         return replace(problem, sector=(middle - 180, middle + 180), turn=asked)
-    return replace(problem, sector=_turn_avoiding(asked, _guess(problem), 0.0), turn=asked)
+    return _on_turn(replace(problem, turn=asked), _turn_avoiding(asked, _guess(problem), 0.0))
 
 
 def counted_as_asked(method: Method, problem: Problem, fit: Fit) -> Fit:
     """Undo `turned` for a result. If a source is at the seam after all, run the method again."""
     if (asked := problem.turn) is None:
         return fit
-    if problem.model is None or problem.model.priors.direction is None:
+    if _placed_prior(problem) is None:
         reach = np.minimum(0 if fit.direction_sd is None else 4 * fit.direction_sd, _MOST_REACH)
         is_near = np.abs(nearest_turn(fit.directions - problem.sector[0], 0)) < _TOO_NEAR + reach
         if (
             is_near.any()
             and (turn := _turn_avoiding(asked, fit.directions, reach)) != problem.sector
         ):
-            fit = method._run(replace(problem, sector=turn))
+            fit = method._run(_on_turn(problem, turn))
     return _in_turn(fit, asked)
+
+
+def _placed_prior(problem: Problem) -> Any:
+    """Return the user's prior on direction, unless it is uniform all round and so has no place."""
+    prior: Any = problem.model and problem.model.priors.direction
+    if prior is None:
+        return None
+    is_even = type(prior) is dist.Uniform and prior.shape() == ()
+    return None if is_even and np.isclose(prior.high - prior.low, 360) else prior
+
+
+def _on_turn(problem: Problem, turn: Sector) -> Problem:
+    """Move the seam of the sector, and that of a prior which is uniform all round."""
+    model = problem.model
+    if model is not None and model.priors.direction is not None:
+        model = replace(model, priors=replace(model.priors, direction=dist.Uniform(*turn)))
+    return replace(problem, sector=turn, model=model)
 
 
 def _guess(problem: Problem) -> Floats:

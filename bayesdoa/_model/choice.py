@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from bayesdoa._model.describe import describe
 from bayesdoa._model.priors import Form, Priors, check_form, gamma_priors, stated
-from bayesdoa._util.errors import InputError, positive_number
+from bayesdoa._util.errors import InputError, positive_number, whole_number
 from bayesdoa._util.files import PathLike, run_python
 
 SIGNATURE = "f(array, y, *, sources, sector)"
@@ -26,12 +26,15 @@ class Model:
         form: "grid" for the hierarchy of Chen et al. (2018), "source" for continuous directions,
             None for the method's own default, or a NumPyro model ``f(array, y, *, sources,
             sector)`` that samples the site "direction".
-        priors: The priors and parts to replace.
+        priors: The priors and parts to replace. A function takes only the one on the count.
         step: Grid only: the cell width in degrees. The default follows the beamwidth.
         centred: Grid only: expand the steering vector about the middle of the array, which
             quarters the Taylor error. False expands about element 0, as the paper does.
         misfit: τ, which divides the log likelihood. 1 gives the exact posterior. By default τ is
             measured from what the model leaves unexplained, except on the grid, where it is 1.
+        start: A function only: values of some of its sites, by name, for one more start.
+        starts: A function only: how many starts are drawn from its priors. The default is 8, or
+            none on a wide band.
     """
 
     form: Form | Callable[..., Any] | None = None
@@ -39,6 +42,8 @@ class Model:
     step: float | None = None
     centred: bool = True
     misfit: float | None = None
+    start: Mapping[str, Any] | None = field(default=None, hash=False)
+    starts: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.priors, Priors):
@@ -60,6 +65,14 @@ class Model:
             raise InputError(
                 f"A misfit of {self.misfit:g} would count the data more than once. Give 1 or more."
             )
+        if not callable(self.form) and (self.start is not None or self.starts is not None):
+            raise InputError(
+                "start and starts are for a model function. A built-in model finds its own starts."
+            )
+        if self.start is not None and not isinstance(self.start, Mapping):
+            raise InputError(f'start must be a dict such as {{"phase": 0.5}}, not {self.start!r}.')
+        if self.starts is not None:
+            whole_number("starts", self.starts, 0, 10_000)
 
     @staticmethod
     def paper() -> Model:
@@ -97,7 +110,7 @@ def model_for(method: str, given: Model | None, forms: tuple[Form, ...]) -> Mode
         what = f"the function {form_name(given)}" if callable(given.form) else f"a {form} model"
         raise InputError(
             f"{method} runs on the {forms[0]} model, and cannot serve {what}. "
-            f"Use {'dfsmc' if form == 'grid' else 'refined'}, svi or nuts."
+            f"Use {'dfsmc' if form == 'grid' else 'refined'}, svi, nuts or smc."
         )
     return given
 
@@ -142,8 +155,8 @@ def _check_function(function: Callable[..., Any], priors: Priors) -> None:
             f"A model function is called as {SIGNATURE}, and {describe(function)} cannot be: "
             f"{error}."
         ) from None
-    if stated(priors):
+    if ignored := [name for name in stated(priors) if name != "count"]:
         raise InputError(
             "A model function states its own priors, so it would ignore those on "
-            f"{', '.join(stated(priors))}. Sample them in the function."
+            f"{', '.join(ignored)}. Sample them in the function."
         )

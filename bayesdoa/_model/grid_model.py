@@ -12,7 +12,8 @@ import numpyro.distributions as dist
 
 from bayesdoa._arrays.angles import Sector
 from bayesdoa._arrays.base import Array, steering_at
-from bayesdoa._arrays.sectors import check_sector, grid_cells
+from bayesdoa._arrays.sectors import Grid, as_searched, check_elevation, check_sector, estimated
+from bayesdoa._arrays.sky_grid import SkyGrid, grid_of
 from bayesdoa._data.observations import Covariance
 from bayesdoa._model.likelihood import Draw, check_data, observe_integrated, product, stack, unstack
 from bayesdoa._model.priors import (
@@ -42,6 +43,7 @@ def grid_model(
     explicit: bool = False,
     snapshots: int | None = None,
     response: Any = None,
+    elevation: float | Sector | None = None,
 ) -> Draw:
     """A NumPyro model: Y = C (A + B diag ν) X + noise, with one row of X for each grid cell.
 
@@ -55,18 +57,24 @@ def grid_model(
         explicit: Keep X as the site "signal". By default it is integrated out.
         snapshots: How many to generate, when there is no data.
         response: A known matrix that multiplies C, such as a calibration.
+        elevation: A number of degrees if it is known. A range lays the cells over the sky, and
+            gives each two offsets: across and upward. The default is 0.
     """
     priors = priors or Priors()
     check_form(priors, "grid")
-    steering, slope = dictionary(array, check_sector(array, sector), step, centred)
+    sector = check_sector(array, sector)
+    heights = None if elevation is None else check_elevation(array, elevation)
+    array = array if heights is None else as_searched(array, heights)
+    grid = grid_of(array, sector, estimated(heights), step)
+    steering, slope = dictionary(array, grid, centred)
     cells = steering.shape[1]
 
     noise_variance = sample_variance(priors, DEFAULTS, "noise_variance")  # 1/α
     power = sample_variance(priors, DEFAULTS, "source_power", (cells,), "cell")  # 1/ι
-    offset = sample_offset(priors, cells)  # ν, in cell widths
+    offset = sample_offset(priors, grid.angles.shape)  # ν, in cell widths
     coupling = sample_mixing(priors, array, DEFAULT_COUPLING)
     mixing = coupling if response is None else response @ coupling
-    atoms = product(mixing, steering + slope * offset)  # T
+    atoms = product(mixing, shifted(steering, slope, offset))  # T
 
     draw = Draw(atoms * jnp.sqrt(power), noise_variance, coupling)
     if explicit:
@@ -76,17 +84,22 @@ def grid_model(
     return draw
 
 
-def dictionary(array: Array, sector: Sector, step: float | None, centred: bool) -> tuple[Any, Any]:
+def dictionary(array: Array, grid: Grid | SkyGrid, centred: bool) -> tuple[Any, Any]:
     """Return the cells' steering vectors A, and B, their change across one cell."""
-    cells, step, _ = grid_cells(array, sector, step)
-    steering, derivative = steering_at(array, np.deg2rad(cells), centred)
-    return steering, derivative * np.deg2rad(step)
+    steering, derivative = steering_at(array, grid.angles, centred)
+    return steering, derivative * np.deg2rad(grid.step)
 
 
-def sample_offset(priors: Priors, cells: int) -> jax.Array:
+def shifted(steering: Any, slopes: Any, offset: Any) -> Any:
+    """Return A + B diag ν. On the sky, B and ν have a last axis for the two arcs."""
+    change = slopes * offset
+    return steering + (change if change.ndim == 2 else change.sum(axis=-1))
+
+
+def sample_offset(priors: Priors, shape: tuple[int, ...]) -> jax.Array:
     """Draw each cell's offset."""
     prior = dist.Uniform(-0.5, 0.5) if priors.offset is None else priors.offset
-    return sample("offset", prior, (cells,), "cell")
+    return sample("offset", prior, shape, "cell")
 
 
 def _observe_explicit(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -103,7 +104,9 @@ def log_likelihood(draw: Draw, data: Covariance) -> Array:
     return -data.snapshots * (cost + len(draw.factor) * jnp.log(jnp.pi))
 
 
-def observe_integrated(draw: Draw, y: Any, snapshots: int | None, misfit: Any = 1.0) -> None:
+def observe_integrated(
+    draw: Draw, y: Any, snapshots: int | None, misfit: Any = 1.0, name: str = "likelihood"
+) -> None:
     """Condition on snapshots or on a `Covariance`; or, with neither, generate snapshots."""
     check_data(y, len(draw.factor), snapshots)
     if y is None:
@@ -123,29 +126,31 @@ def observe_integrated(draw: Draw, y: Any, snapshots: int | None, misfit: Any = 
     # This is `numpyro.factor`, with a note of what the factor was made from.
     factor = dist.Unit(log_likelihood(draw, data))
     note = {"is_auxiliary": True, "observed": Observed(draw, data)}
-    numpyro.sample("likelihood", factor, obs=jnp.empty(0), infer=note)
+    numpyro.sample(name, factor, obs=jnp.empty(0), infer=note)
 
 
-def observe_bins(draw: Draw, data: Covariance) -> None:
+def observe_bins(draw: Draw, data: Covariance, name: str = "likelihood") -> None:
     """Condition on the covariances of a wide band. Both have the bins on a first axis."""
     whole = _whole_data.get()
     data = data._replace(snapshots=data.snapshots / (1.0 if whole is None else whole.misfit))
     factor = dist.Unit(jax.vmap(log_likelihood)(draw, data).sum())
     note = {"is_auxiliary": True, "bins": draw}
-    numpyro.sample("likelihood", factor, obs=jnp.empty(0), infer=note)
+    numpyro.sample(name, factor, obs=jnp.empty(0), infer=note)
 
 
-def observe(y: Any, covariance: Any) -> None:
+def observe(y: Any, covariance: Any, name: str | None = None) -> None:
     """In a NumPyro model, state that the snapshots are independent and CN(0, covariance).
 
-    It adds −M (log det Σ + tr Σ⁻¹R + N log π) to the log density, as the site "likelihood".
+    It adds −M (log det Σ + tr Σ⁻¹R + N log π) to the log density. A model may call it several
+    times, as for two arrays or for two stretches of a recording.
 
     Args:
         y: Snapshots as sensors × snapshots, or a `Covariance`.
         covariance: Σ, a Hermitian positive definite matrix of sensors × sensors. For wideband data
             it has one for each frequency, on a first axis.
+        name: Of the site. The default is "likelihood", and `estimate` numbers any further ones.
     """
-    shape = jnp.shape(covariance)
+    shape, name = jnp.shape(covariance), name or _next_name()
     if isinstance(y, Covariance) and jnp.ndim(y.matrix) == 3:
         if shape != jnp.shape(y.matrix):
             raise InputError(
@@ -153,7 +158,7 @@ def observe(y: Any, covariance: Any) -> None:
                 f"shape {jnp.shape(y.matrix)}, and it has shape {shape}."
             )
         covariance = jnp.asarray(covariance) + 0j
-        observe_bins(Draw(jnp.zeros_like(covariance[..., :1]), covariance, None), y)
+        observe_bins(Draw(jnp.zeros_like(covariance[..., :1]), covariance, None), y, name)
         return
     sensors = jnp.shape(y.matrix if isinstance(y, Covariance) else y)[:1]
     if len(shape) != 2 or shape != sensors * 2:
@@ -163,22 +168,31 @@ def observe(y: Any, covariance: Any) -> None:
             f"covariance has shape {shape}."
         )
     covariance = jnp.asarray(covariance) + 0j
-    observe_integrated(Draw(jnp.zeros_like(covariance[:, :1]), covariance, None), y, None)
+    observe_integrated(
+        Draw(jnp.zeros_like(covariance[:, :1]), covariance, None), y, None, name=name
+    )
 
 
 class _WholeData(NamedTuple):
     y: Any
     data: Covariance
     misfit: Any
+    calls: Iterator[int]  # counts those of `observe`
 
 
 _whole_data: ContextVar[_WholeData | None] = ContextVar("whole_data", default=None)
 
 
+def _next_name() -> str:
+    whole = _whole_data.get()
+    number = 1 if whole is None else next(whole.calls)
+    return "likelihood" if number == 1 else f"likelihood_{number}"
+
+
 @contextmanager
 def observing(y: Any, data: Covariance, misfit: Any) -> Iterator[None]:
     """Have `observe` divide by the misfit, and not reduce ``y`` to ``data`` anew at every step."""
-    token = _whole_data.set(_WholeData(y, data, misfit))
+    token = _whole_data.set(_WholeData(y, data, misfit, itertools.count(1)))
     try:
         yield
     finally:

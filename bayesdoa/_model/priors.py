@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.measured import Measured
+from bayesdoa._model.circular import check_radians
 from bayesdoa._model.coupling import COUPLING, Coupling, Toeplitz, Uncoupled, check_distances
 from bayesdoa._model.describe import describe
 from bayesdoa._model.gains import GAINS, Gains
@@ -46,7 +47,8 @@ class Priors:
         source: Source model only, likewise: "point", "cluster", "distorted" or a `Source`. A bare
             prior is ``Cluster(prior=...)``.
         offset: Grid model only: ν, in cell widths from the centre of each cell.
-        direction: Source model only: degrees, the same for all sources or one for each.
+        direction: Source model only: degrees, the same for all sources or one for each. A
+            circular distribution, such as ``dist.VonMises``, is in radians, as NumPyro defines it.
         elevation: Source model only, where elevation is estimated: degrees, likewise.
         correlation: Source model only: for each pair of sources, the real and imaginary parts
             of Fisher's z of their partial correlation.
@@ -75,6 +77,8 @@ class Priors:
             elif isinstance(prior, list):
                 object.__setattr__(self, name, tuple(prior))
         _check_count(self.count)
+        check_radians("direction", self.direction)
+        check_radians("elevation", self.elevation)
         for name in SLOTS:
             rivals(self, name)
         for pair in _VARIANCES.items():

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from bayesdoa._model.circular import inner
 from bayesdoa._util.deferred import dist, jax, jnp, numpyro
 from bayesdoa._util.errors import InputError
 
@@ -20,9 +21,8 @@ NO_SPREAD = 1e-6
 
 def fixed_value(prior: object) -> Any:
     """Return the value of a `dist.Delta`, and None for any other prior."""
-    while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
-        prior = prior.base_dist
-    return prior.v if isinstance(prior, dist.Delta) else None
+    own = inner(prior)
+    return own.v if isinstance(own, dist.Delta) else None
 
 
 def gaussian(prior: Any, shape: tuple[int, ...]) -> tuple[Any, Any] | None:

@@ -16,6 +16,7 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.corrections import Uncertainty, error_factors
 from bayesdoa._arrays.sectors import as_searched, check_elevation, check_sector, estimated
 from bayesdoa._model import defaults
+from bayesdoa._model.circular import in_degrees
 from bayesdoa._model.coupling import Toeplitz
 from bayesdoa._model.elevation import OnSphere
 from bayesdoa._model.gains import ChannelLevels
@@ -118,11 +119,11 @@ def sample_angles(
 ) -> tuple[Any, Any]:
     """Draw the azimuths, and the elevations if there is a ``sky`` to estimate them in."""
     prior = dist.Uniform(*sector) if priors.direction is None else priors.direction
-    direction = sample("direction", prior, (sources,), "source")
+    direction = sample("direction", in_degrees(prior), (sources,), "source")
     if sky is None:
         return direction, None
     prior = OnSphere(*sky) if priors.elevation is None else priors.elevation
-    return direction, sample("elevation", prior, (sources,), "source")
+    return direction, sample("elevation", in_degrees(prior), (sources,), "source")
 
 
 def _sample_noise(array: Array, priors: Priors) -> jax.Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import convention
-from bayesdoa._arrays.sectors import grid_cells
+from bayesdoa._arrays.sectors import Grid
 from bayesdoa._util.errors import InputError, whole_number
 from bayesdoa._util.version import __version__
 
@@ -28,6 +28,7 @@ _DESCRIPTIONS = {
     "laplace": "independent draws from a Laplace approximation",
     "variational": "independent draws from a variational approximation",
     "mcmc": "Markov chains",
+    "particles": "the particles of sequential Monte Carlo, with an independent run as each chain",
 }
 
 
@@ -39,7 +40,7 @@ def to_arviz(
 
     if fit._posterior is None:
         raise InputError(
-            f"{fit.method} has no posterior. For ArviZ, use refined, dfsmc, svi or nuts."
+            f"{fit.method} has no posterior. For ArviZ, use refined, dfsmc, svi, nuts or smc."
         )
     if shape is not None:
         if not isinstance(shape, tuple | list) or len(shape) != 2:
@@ -133,6 +134,14 @@ def _with_one_order(dataset: Dataset) -> Dataset:
     return Dataset(variables, attrs=dataset.attrs)
 
 
+def _cell_coordinates(grid: Any) -> dict[str, Any]:
+    """Name the cells by their azimuths, or on the sky give each its two angles."""
+    if isinstance(grid, Grid):
+        return {"cell": grid.cells}
+    around, up = np.rad2deg(grid.angles).T
+    return {"cell_direction": ("cell", around), "cell_elevation": ("cell", up)}
+
+
 def _dataset(fit: Fit, group: str, values: dict[str, Any]) -> Dataset:
     from xarray import Dataset
 
@@ -150,14 +159,18 @@ def _dataset(fit: Fit, group: str, values: dict[str, Any]) -> Dataset:
     coordinates: dict[Any, Any] = {
         name: np.arange(size) + (name in ("lag", "order")) for name, size in dataset.sizes.items()
     }
-    for name, labels in (("part", ["real", "imag"]), ("unit", ["dB", "degrees"])):
+    for name, labels in (
+        ("part", ["real", "imag"]),
+        ("unit", ["dB", "degrees"]),
+        ("arc", ["across", "upward"]),
+    ):
         if dataset.sizes.get(name) == len(labels):
             coordinates[name] = labels
     if "pair" in coordinates and target.model.form == "source":
         pairs = zip(*np.tril_indices(target.sources, -1), strict=True)
         coordinates["pair"] = [f"{first}-{second}" for second, first in pairs]
     if "cell" in coordinates and target.model.form == "grid":
-        coordinates["cell"] = grid_cells(target.array, target.sector, target.model.step)[0]
+        coordinates |= _cell_coordinates(target.grid)
     if "direction" in dataset and of_sites:
         dataset["direction"].attrs.update(units="degrees", convention=convention(fit._searched))
     if "elevation" in dataset and of_sites:

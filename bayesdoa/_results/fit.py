@@ -104,7 +104,10 @@ class Fit:
         """
         tails, mixture = _tails(probability), self._direction_marginals
         if self._direction_draws is not None:
-            return np.quantile(self._direction_draws, tails, axis=0).T
+            low, high = np.quantile(self._direction_draws, tails, axis=0)
+            return np.column_stack(
+                [np.minimum(low, self.directions), np.maximum(high, self.directions)]
+            )
         if mixture is None:
             return None
         if self.elevations is not None:
@@ -166,7 +169,8 @@ class Fit:
 
         if is_whole_turn(self.sector):
             at = nearest_turn(at, self.directions[source])
-        return gaussian_kde(self._direction_draws[:, source])(at.ravel()).reshape(at.shape)
+        draws = self._direction_draws[:, source]
+        return gaussian_kde(draws, _bandwidth(draws))(at.ravel()).reshape(at.shape)
 
     def plot(self, ax: Axes | None = None, *, truth: ArrayLike | None = None) -> Axes:
         """Draw the directions over the data's beam power, and return those axes.
@@ -284,6 +288,14 @@ def _tails(probability: float) -> Floats:
     if not 0 < finite_number("The probability", probability) < 1:
         raise InputError(f"The probability must be between 0 and 1, not {probability:g}.")
     return np.array([1 - probability, 1 + probability]) / 2
+
+
+def _bandwidth(draws: Floats) -> float:
+    """Return Scott's factor, for the width of the main peak and not the distance between peaks."""
+    ascending, quarter = np.sort(draws), len(draws) // 4
+    # A Gaussian's densest quarter is 0.64 sd wide, so this is a little over its sd.
+    local = 2 * (ascending[quarter:] - ascending[: len(draws) - quarter]).min()
+    return len(draws) ** -0.2 * float(np.clip(local / draws.std(), 1e-3, 1))
 
 
 def _as_discs(azimuths: Mixture, level: float) -> Mixture:

@@ -95,8 +95,18 @@ def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
         facts.append(f"misfit {fit.misfit:.2f}")
     notes = [", ".join(facts)] * bool(facts)
     notes += [f"{topic}: {text}" for topic, text in fit.explanations.items()]
+    notes += sampled_notes(fit)
     notes += [_alternative_line(each) for each in notable_alternatives(fit)]
     return Report(title, [columns] * bool(count), [*notes, f"angles: {convention(fit._searched)}"])
+
+
+def sampled_notes(fit: Fit) -> list[str]:
+    """Say which models a sampler drew from, and in what shares."""
+    if not (shares := fit.diagnostics.get("sampled")):
+        return []
+    listed = "; ".join(f"{words} ({share:.0%})" for words, share in shares.items())
+    modes = fit.diagnostics.get("modes", 1)
+    return [f"sampled{f', in {modes} modes' * (modes > 1)}: {listed}"]
 
 
 def _alternative_line(alternative: Alternative) -> str:

@@ -21,12 +21,13 @@ from bayesdoa._estimate.posing import resolve_array
 from bayesdoa._estimate.seam import counted_like
 from bayesdoa._inference.dfsmc.method import DFSMC
 from bayesdoa._inference.sampling.nuts import NUTS
+from bayesdoa._inference.sampling.smc import SMC
 from bayesdoa._inference.sampling.svi import SVI
 from bayesdoa._model.choice import Model, ModelLike, form_name, model_for, resolve_model
 from bayesdoa._model.priors import unserved
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
-from bayesdoa._results.tables import Report
+from bayesdoa._results.tables import Report, sampled_notes
 from bayesdoa._studies.compare_table import brief, side_by_side, summarise
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike
@@ -63,6 +64,9 @@ class Comparison:
         """
         chains, draws = self.fits["nuts"]._posterior.shape
         independent = math.prod(self.fits["svi"]._posterior.shape)
+        if "smc" in self.fits:
+            runs, particles = self.fits["smc"]._posterior.shape
+            chains, draws = min(chains, runs), min(draws, particles)
         shape = chains, min(draws, independent // chains)
         return {name: fit.to_arviz(shape=shape, **groups) for name, fit in self.fits.items()}
 
@@ -133,7 +137,16 @@ class Comparison:
         tables = [{title: [row[title] for row in rows] for title in rows[0]}]
         assumed = self.fits["nuts"].explanations.items()
         angles = convention(self.fits["nuts"]._searched)
-        notes = [*(f"{topic}: {text}" for topic, text in assumed), f"angles: {angles}"]
+        notes = [f"{topic}: {text}" for topic, text in assumed] + sampled_notes(self.fits["nuts"])
+        if "smc" in self.fits:
+            evidence, error = (
+                self.fits["smc"].log_evidence,
+                self.fits["smc"].diagnostics["log_evidence_sd"],
+            )
+            notes.append(
+                f"smc: log evidence {evidence:.2f} ± {error:.2f}; no misfit widens its intervals"
+            )
+        notes.append(f"angles: {angles}")
         if len(others := brief(self._summary)):
             tables.append(side_by_side(others))
             notes.insert(0, "The second table has mean ± sd, and the distance from NUTS in its sd.")
@@ -181,6 +194,7 @@ def compare(
     elevation: float | tuple[float, float] | None = None,
     band: tuple[float, float] | None = None,
     sample_rate: float | None = None,
+    smc: SMC | bool | None = None,
 ) -> Comparison:
     """Run a point fit, SVI and NUTS on one model. Other arguments are those of `estimate`.
 
@@ -189,14 +203,21 @@ def compare(
             is dfsmc there, and refined on the source model. Bare priors go with the grid, if they
             suit it. With elevation or a wide band, the source model is the default.
         dfsmc, svi, nuts: Settings for those methods.
+        smc: True, or its settings, to run that too. It is slow on the grid.
     """
-    for name, settings, kind in (("dfsmc", dfsmc, DFSMC), ("svi", svi, SVI), ("nuts", nuts, NUTS)):
+    smc = SMC() if smc is True else smc or None
+    for settings, kind in ((dfsmc, DFSMC), (svi, SVI), (nuts, NUTS), (smc, SMC)):
         if settings is not None and not isinstance(settings, kind):
-            raise InputError(f"{name} must be bd.{kind.__name__}(...), not {settings!r}.")
+            raise InputError(f"{kind.name} must be bd.{kind.__name__}(...), not {settings!r}.")
     chosen = Model() if model is None else resolve_model(model)
     y = with_rate(y, sample_rate)
     part = select(y, resolve_array(y, array), band)
     has_sky = estimated(check_elevation(part.array, elevation)) is not None
+    if has_sky and chosen.form == "grid":
+        raise InputError(
+            "On the grid, svi and nuts find azimuth alone. Give the elevation as one number, or "
+            "compare on the source model."
+        )
     suits_grid = not (
         has_sky or isinstance(part.data, Transform) or unserved(chosen.priors, "grid")
     )
@@ -227,12 +248,13 @@ def compare(
     if not (sources := len(first.directions)):
         raise InputError("There is no source to compare the methods on. Give sources, 1 or more.")
     if chosen.form == "source":
-        # Left to itself, refined averages over couplings, which the other two cannot.
+        # The methods are compared site by site, so all are held to the likeliest parts.
         chosen = first._posterior.model
         first, more = run("refined", chosen, sources)
         seconds += more
-    runs = [(first, seconds), *(run(m, chosen, sources) for m in (svi or SVI(), nuts or NUTS()))]
-    runs = [(counted_like(fit, runs[-1][0]), took) for fit, took in runs]
+    samplers = [svi or SVI(), nuts or NUTS(), *([smc] if smc else [])]
+    runs = [(first, seconds), *(run(method, chosen, sources) for method in samplers)]
+    runs = [(counted_like(fit, runs[2][0]), took) for fit, took in runs]
     return Comparison(
         chosen, {fit.method: fit for fit, _ in runs}, {fit.method: took for fit, took in runs}
     )

@@ -52,7 +52,7 @@ def plot_comparison(
         for index, (name, rows) in enumerate(variables):
             _draw_variable(figure.add_subplot(below[index]), str(name), rows)
     lines = {str(line.get_label()): line for ax in panels for line in ax.lines}
-    figure.legend(lines.values(), lines, loc="outside upper right", ncols=4, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside upper right", ncols=5, frameon=False)
     figure.suptitle(plain_text(title), x=0.01, ha="left")
     return panels[0]
 
@@ -86,7 +86,10 @@ def _draw_variable(ax: Axes, name: str, rows: DataFrame) -> None:
     """Draw each method's mean and 95% interval, side by side, for each entry of a variable."""
     entries = list(dict.fromkeys(rows["entry"]))
     for index, (_, own) in enumerate(rows.groupby("method", sort=False)):
-        x, style = np.arange(len(own)) + 0.22 * (index - 1), series_style(index)
+        x, style = (
+            np.arange(len(own)) + 0.2 * (index - (rows["method"].nunique() - 1) / 2),
+            series_style(index),
+        )
         ax.vlines(x, own["low"], own["high"], color=style["color"])
         ax.plot(x, own["mean"], linestyle="none", markersize=4, **style)
     labels = [plain_text(entry).replace(", ", "\n") for entry in entries]

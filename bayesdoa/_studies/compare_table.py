@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesdoa._inference.density.cells import soaked_noise
 from bayesdoa._results.fit import Fit
 from bayesdoa._results.tables import Columns
 
@@ -29,6 +30,14 @@ def summarise(fits: dict[str, Fit]) -> pd.DataFrame:
 def _rows(method: str, fit: Fit) -> Iterator[dict[str, Any]]:
     point = fit._posterior.kind == "point"
     posterior = fit.to_arviz(shape=(1, 1) if point else None)["posterior"].to_dataset()
+    if (target := fit._posterior.target).model.form == "grid":
+        # The methods share the noise differently between 1/α and the empty cells, so add them up.
+        soaked = soaked_noise(
+            target, fit.coupling, np.deg2rad(fit.directions), posterior["cell_power"].values
+        )
+        posterior["noise_variance"] = posterior["noise_variance"] + soaked
+        if "noise_precision" in posterior:
+            posterior["noise_precision"] = 1 / posterior["noise_variance"]
     for name in dict.fromkeys([*_FIRST, *posterior.data_vars]):
         if name not in posterior or "cell" in posterior[name].dims:
             continue

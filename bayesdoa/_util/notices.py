@@ -20,6 +20,7 @@ Kind = Literal[
     "models-disagree",
     "divergences",
     "poor-guide",
+    "poor-gaussian",
     "count-from-eigenvalues",
     "few-eigenvalues",
     "few-peaks",

@@ -2,6 +2,8 @@
 
 from bayesdoa.baselines._algebraic import ESPRIT, RootMUSIC
 from bayesdoa.baselines._coarray import CoarrayMUSIC
+from bayesdoa.baselines._likelihood import SML
+from bayesdoa.baselines._root_sbl import RootSBL
 from bayesdoa.baselines._sparse import CSSBL, OGSBI
 from bayesdoa.baselines._spectral import MUSIC, RARE, Bartlett, Capon, SmoothedMUSIC
 from bayesdoa.baselines._wideband import SRPPHAT, IncoherentMUSIC
@@ -12,11 +14,13 @@ __all__ = [
     "MUSIC",
     "OGSBI",
     "RARE",
+    "SML",
     "SRPPHAT",
     "Bartlett",
     "Capon",
     "CoarrayMUSIC",
     "IncoherentMUSIC",
     "RootMUSIC",
+    "RootSBL",
     "SmoothedMUSIC",
 ]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._data.observations import Covariance
 from bayesdoa._inference.dfsmc import sbl
 from bayesdoa._inference.dfsmc.atoms import Atoms, atoms_of
@@ -37,7 +38,7 @@ class Run(NamedTuple):
 @double_precision
 def learn(problem: Problem, settings: _Sparse, moving: int) -> Run:
     """Run to convergence. The ``moving`` strongest cells have offsets."""
-    atoms = atoms_of(problem.array, problem.sector, settings.step)
+    atoms = atoms_of(problem.array, grid_cells(problem.array, problem.sector, settings.step))
     data = Covariance(problem.data.covariance, float(problem.data.snapshots))
     return jax.device_get(_loop(atoms, problem.response, data, settings, moving))
 

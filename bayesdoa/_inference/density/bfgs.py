@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from bayesdoa._inference.density.target import Target
+from bayesdoa._util.compiling import compiled
 
 _LEAST_SIZE = 1e-12
 
@@ -28,7 +29,7 @@ class _State(NamedTuple):
     at_start: tuple[Array, Array]  # the value, and the gradient without whitening
 
 
-@jax.jit
+@compiled(loops=True)
 def bfgs(target: Target, start: Any, root: Any, steps: int, tolerance: float) -> tuple[Array, ...]:
     """Take up to this many steps, preconditioned by ``root``.
 

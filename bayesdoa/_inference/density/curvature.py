@@ -19,6 +19,7 @@ from jaxtyping import Float
 from bayesdoa._inference.density.flat import evaluate
 from bayesdoa._inference.density.target import Target
 from bayesdoa._model.likelihood import product
+from bayesdoa._util.compiling import compiled
 
 _MOST_ENTRIES = 2**22  # of all the J_i together: 64 MB
 
@@ -29,8 +30,8 @@ class Curvature(NamedTuple):
     matrix: Float[Any, "unknowns unknowns"]
     direction_slopes: Any  # of the sources' angles in degrees, with the unknowns on a last axis
     point: Float[Any, " unknowns"]
-    # √M J_i in the ascending eigenvectors of Σ, if Fisher scoring saw one such covariance.
-    jacobian: Float[Any, "unknowns sensors*sensors"] | None = None
+    # √M J_i in the ascending eigenvectors of Σ, for each covariance that Fisher scoring saw.
+    jacobians: tuple[Float[Any, "unknowns sensors*sensors"], ...] = ()
 
 
 def curvature_of(target: Target, point: Any) -> tuple[Callable[[Any], Curvature], bool]:
@@ -50,7 +51,7 @@ def curvature_of(target: Target, point: Any) -> tuple[Callable[[Any], Curvature]
     return exact, False
 
 
-@jax.jit
+@compiled(loops=True)
 def _fisher(target: Target, point: Array) -> Curvature:
     def rest(at: Array) -> tuple[Array, Any]:
         run = evaluate(target, at)
@@ -64,7 +65,7 @@ def _fisher(target: Target, point: Array) -> Curvature:
 
     (_, (covariances, seen, _)), along = jax.linearize(jax.grad(rest, has_aux=True), point)
     matrix, (changes, _, slopes) = jax.vmap(along)(jnp.eye(len(point)))
-    slopes = jnp.moveaxis(slopes, 0, -1)
+    slopes, jacobians = jnp.moveaxis(slopes, 0, -1), []
     for covariance, change, (_, count) in zip(covariances, changes, seen, strict=True):
         n = len(covariance)
         values, vectors = jnp.linalg.eigh(covariance)
@@ -74,10 +75,11 @@ def _fisher(target: Target, point: Array) -> Curvature:
         # Of a Hermitian matrix, Re + Im keeps the inner products in half the numbers.
         rows = jnp.sqrt(count) * (both.real + both.imag)
         matrix += rows @ rows.T
-    return Curvature(matrix, slopes, point, rows if len(covariances) == 1 else None)
+        jacobians.append(rows)
+    return Curvature(matrix, slopes, point, tuple(jacobians))
 
 
-@jax.jit
+@compiled(loops=True)
 def _hessian_column(target: Target, point: Array, axis: Array) -> tuple[Array, Array]:
     def potential(at: Array) -> tuple[Array, Array]:
         run = evaluate(target, at)
@@ -90,6 +92,6 @@ def _hessian_column(target: Target, point: Array, axis: Array) -> tuple[Array, A
 def _degrees(target: Target, sites: dict[str, Array]) -> Array:
     """Return the sources' angles, in degrees."""
     direction = sites.get("direction", jnp.zeros(0))
-    if target.sky is None:
+    if target.sky is None or target.model.form == "grid":
         return direction
     return jnp.stack([direction, sites.get("elevation", direction)], axis=-1)

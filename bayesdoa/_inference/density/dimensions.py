@@ -54,7 +54,9 @@ def site_dimensions(target: Target) -> dict[str, Axes]:
                 named[name] = known
 
     jax.eval_shape(read, target)
-    return named | _GRID if target.model.form == "grid" else _PER_SOURCE | named
+    if target.model.form != "grid":
+        return _PER_SOURCE | named
+    return named | _GRID | ({} if target.sky is None else {"offset": ("cell", "arc")})
 
 
 def _from_plates(name: str, site: dict[str, Any], shape: tuple[int, ...]) -> Axes:

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import from_sites
+from bayesdoa._arrays.angles import from_sites, is_whole_turn, joined, nearest_turn
 from bayesdoa._arrays.base import paired
-from bayesdoa._arrays.sectors import grid_cells
-from bayesdoa._inference.density.cells import read_directions
+from bayesdoa._inference.density.cells import read_angles
 from bayesdoa._inference.density.flat import evaluate
 from bayesdoa._inference.density.target import Target
+from bayesdoa._util.compiling import compiled
 
 Floats = NDArray[np.float64]
 
@@ -41,7 +41,7 @@ def sites_at(target: Target, points: Floats) -> tuple[dict[str, Any], Floats, An
     return sites, log_density, coupling
 
 
-@jax.jit
+@compiled()
 def _evaluate_batch(target: Target, points: Array) -> tuple[dict[str, Array], Array, Array]:
     def one(point: Array) -> tuple[dict[str, Array], Array, Array]:
         run = evaluate(target, point)
@@ -60,10 +60,17 @@ def leading_shape(sites: dict[str, Any]) -> tuple[int, ...]:
 def source_order(target: Target, sites: dict[str, Any], like: Floats) -> NDArray[np.intp]:
     """Return the order, in each draw, that pairs its sources with these angles of a fit."""
     if like.ndim == 1:
-        return np.argsort(sites["direction"], axis=-1)
+        return np.argsort(_on_turn(target, sites["direction"]), axis=-1)
     angles = from_sites(sites)
     orders = [paired(target.array, draw, like) for draw in angles.reshape(-1, *like.shape)]
     return np.reshape(orders, angles.shape[:-1])
+
+
+def _on_turn(target: Target, directions: Floats) -> Floats:
+    """A circular prior has its own seam. Count its draws in the turn that avoids the sources."""
+    if not is_whole_turn(target.sector):
+        return directions
+    return nearest_turn(directions, np.mean(target.sector))
 
 
 class Sources(NamedTuple):
@@ -72,6 +79,10 @@ class Sources(NamedTuple):
     directions: Floats
     elevations: Floats | None
     powers: Floats | None  # A user's function has them only if it has the site "source_power".
+
+    def angles(self) -> Floats:
+        """Return the angles, with the draws of all the chains along a first axis."""
+        return np.concatenate(list(joined(self.directions, self.elevations)))
 
 
 def read_sources(target: Target, sites: dict[str, Any], like: Floats) -> Sources:
@@ -85,11 +96,13 @@ def read_sources(target: Target, sites: dict[str, Any], like: Floats) -> Sources
     if target.model.form != "grid":
         ordered = partial(np.take_along_axis, indices=source_order(target, sites, like), axis=-1)
         return Sources(
-            ordered(sites["direction"]),
+            ordered(_on_turn(target, sites["direction"])),
             None if target.sky is None else ordered(sites["elevation"]),
             ordered(power) if power.shape == shape else None,
         )
-    grid = grid_cells(target.array, target.sector, target.model.step)
     rows = zip(np.concatenate(power), np.concatenate(sites["offset"]), strict=True)
-    read = np.array([read_directions(grid, *row, target.sources) for row in rows])
-    return Sources(read[:, 0].reshape(shape), None, read[:, 1].reshape(shape))
+    grid = target.grid
+    angles, powers = zip(*(read_angles(grid, *row, target.sources) for row in rows), strict=True)
+    degrees = np.rad2deg(angles).reshape(*shape, -1)
+    elevations = None if target.sky is None else degrees[..., 1]
+    return Sources(degrees[..., 0], elevations, np.reshape(powers, shape))

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.distributions import biject_to
 from numpyro.infer import init_to_median
 
+from bayesdoa._inference.density.charts import chart
 from bayesdoa._model.likelihood import Observed
+
+_FURTHEST = 1e30  # A draw that rounds to the edge of its support would be infinitely far.
 
 
 class Evaluation(NamedTuple):
@@ -27,6 +29,8 @@ class Evaluation(NamedTuple):
     places: dict[str, Any]  # each latent site's coordinates in the vector
     observed: list[Observed]  # the Gaussian likelihoods
     log_rest: Array  # the density without those
+    log_likelihood: Array  # of all the observed sites, Gaussian or not
+    log_prior: Array  # of the vector: that of the latent sites, with their Jacobians
 
 
 def evaluate(model: Callable[[], Any], point: Array) -> Evaluation:
@@ -38,7 +42,7 @@ def evaluate(model: Callable[[], Any], point: Array) -> Evaluation:
         nonlocal used
         if not is_latent(site):
             return None
-        transform = biject_to(site["fn"].support)
+        transform = chart(site["fn"])
         shape = transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))
         free = point[used : used + math.prod(shape)].reshape(shape)
         places[site["name"]] = used + np.arange(free.size)
@@ -49,14 +53,25 @@ def evaluate(model: Callable[[], Any], point: Array) -> Evaluation:
 
     with handlers.trace() as trace, handlers.substitute(substitute_fn=take):
         value = model()
-    terms, gaussian, rest = log_terms(trace), jnp.zeros(()), jnp.zeros(())
-    for name, term in terms.items():
-        if "observed" in trace[name]["infer"]:
-            gaussian += term.sum()
-        else:
-            rest += term.sum()
-    sites, observed = site_values(trace), observations(trace)
-    return Evaluation(value, sites, gaussian + rest, log_jacobians, places, observed, rest)
+    terms = log_terms(trace)
+
+    def total(is_counted: Callable[[dict[str, Any]], bool]) -> Array:
+        return sum((terms[name].sum() for name in terms if is_counted(trace[name])), jnp.zeros(()))
+
+    latent = total(is_latent)
+    gaussian = total(lambda site: "observed" in site["infer"])
+    other = total(lambda site: site["is_observed"] and "observed" not in site["infer"])
+    return Evaluation(
+        value=value,
+        sites=site_values(trace),
+        log_density=latent + gaussian + other,
+        log_jacobians=log_jacobians,
+        places=places,
+        observed=observations(trace),
+        log_rest=latent + other,
+        log_likelihood=gaussian + other,
+        log_prior=latent + sum(log_jacobians.values()),
+    )
 
 
 def log_terms(trace: dict[str, Any]) -> dict[str, Array]:
@@ -98,7 +113,7 @@ def initial_point(model: Callable[[], Any], values: Mapping[str, Any]) -> Array:
     def choose(site: dict[str, Any]) -> Array | None:
         if not is_latent(site):
             return None
-        transform = biject_to(site["fn"].support)
+        transform = chart(site["fn"])
         shape = site["fn"].shape(site["kwargs"]["sample_shape"])
         if site["name"] in values and np.shape(values[site["name"]]) == shape:
             free = transform.inv(jnp.asarray(values[site["name"]], float))
@@ -107,6 +122,28 @@ def initial_point(model: Callable[[], Any], values: Mapping[str, Any]) -> Array:
             key = jax.random.key(len(stretches))
             median = init_to_median({**site, "kwargs": {**site["kwargs"], "rng_key": key}}, 101)
             free = transform.inv(median)
+        stretches.append(free.ravel())
+        return transform(free)
+
+    with handlers.substitute(substitute_fn=choose):
+        model()
+    return jnp.concatenate(stretches)
+
+
+def drawn_point(model: Callable[[], Any], key: Array, known: Mapping[str, Any]) -> Array:
+    """Return a point whose sites are drawn from their priors, wherever ``known`` holds NaN."""
+    stretches = [jnp.zeros(0)]
+
+    def choose(site: dict[str, Any]) -> Array | None:
+        if not is_latent(site):
+            return None
+        transform, own_key = chart(site["fn"]), jax.random.fold_in(key, len(stretches))
+        given = transform.inv(known[site["name"]])
+        try:
+            drawn = transform.inv(site["fn"].sample(own_key, site["kwargs"]["sample_shape"]))
+        except NotImplementedError:  # an improper prior
+            drawn = jax.random.normal(own_key, given.shape)
+        free = jnp.where(jnp.isfinite(given), given, jnp.clip(drawn, -_FURTHEST, _FURTHEST))
         stretches.append(free.ravel())
         return transform(free)
 

@@ -132,7 +132,10 @@ class _Lifter:
             )
             return _Node(tree, children, partial(jax.tree.unflatten, tree))
         if isinstance(value, Model):  # Its step sets the shapes of the sites.
-            fixed = {"step": value.step, "centred": value.centred, "misfit": None}
+            fixed = {"step": value.step, "centred": value.centred}
+            fixed |= dict.fromkeys(
+                ("misfit", "start", "starts")
+            )  # These do not change the density.
             inner = {"form": value.form, "priors": value.priors}
             return node((kind, *fixed.values()), inner, lambda v: _instance(kind, v | fixed))
         if isinstance(value, Priors | Part):

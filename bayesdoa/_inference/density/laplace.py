@@ -20,12 +20,14 @@ from bayesdoa._inference.density.curvature import Curvature, curvature_of
 from bayesdoa._inference.density.kinks import least_gain
 from bayesdoa._inference.density.target import Target
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.precision import double_precision
 
 Floats = NDArray[np.float64]
 
 # Where the curvature is not positive, a site is taken as no wider than this standard deviation,
 # so that a flat or concave direction gives a finite step.
 _WIDEST = 10.0
+_BULK = 1.5  # standard deviations from the mode
 _TOLERANCE = 1e-3  # nats
 _SCORING_STEPS = 8  # Fisher information is cheap, and is renewed after so many steps.
 
@@ -76,6 +78,17 @@ def descend(target: Target, point: Floats, root: Floats) -> tuple[Floats, float]
     """Lower the potential by BFGS, preconditioned by ``root``. Return the point and its value."""
     *_, point, value = map(np.asarray, bfgs(target, point, root, _enough_steps(point), 1e-5))
     return point, float(value)
+
+
+@double_precision
+def width_ratios(target: Target, fit: Laplace) -> Floats:
+    """Return the angles' sds by the curvature across the posterior's bulk, over those of a fit."""
+    gradient_at, axes = _gradient_of(target, fit.root), _BULK * fit.root.T
+    changes = np.array([gradient_at(fit.mode + a) - gradient_at(fit.mode - a) for a in axes])
+    hessian = np.nan_to_num(changes @ fit.root / (2 * _BULK), posinf=1e6, neginf=-1e6)
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    wide = fit._replace(root=fit.root @ vectors / np.sqrt(np.abs(values).clip(_WIDEST**-2)))
+    return (wide.direction_sd + 1e-12) / (fit.direction_sd + 1e-12)
 
 
 def _enough_steps(point: Floats) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -18,6 +19,7 @@ from bayesdoa._inference.density.dimensions import site_dimensions
 from bayesdoa._inference.density.draws import leading_shape, read_sources, sites_at, source_order
 from bayesdoa._inference.density.entrywise import entrywise_likelihood
 from bayesdoa._inference.density.laplace import laplace
+from bayesdoa._inference.density.pooling import Pool
 from bayesdoa._inference.density.predictive import (
     MAX_VALUES,
     has_covariance,
@@ -57,16 +59,18 @@ class Posterior:
     """What a Bayesian method leaves in its `Fit`, so that ArviZ's groups can be made later.
 
     For "point" and "laplace", ``sites`` holds one value of each site, at or near the mode.
-    For "variational" and "mcmc" it holds draws, with chain and draw as the leading axes.
+    For the other kinds it holds draws, with chain and draw as the leading axes. Those may come from
+    several models: ``pool`` has them all, and the statistic "member" says which gave each draw.
     """
 
-    kind: Literal["point", "laplace", "variational", "mcmc"]
+    kind: Literal["point", "laplace", "variational", "mcmc", "particles"]
     model: Model  # as the user would write it, with one part in each slot
     target: Target
     data: Observations
     sites: dict[str, Any]
     seed: int
     stats: dict[str, Any] = field(default_factory=dict)  # of each draw, by ArviZ's names
+    pool: Pool | None = None
 
     def groups(self, fit: Fit, shape: Shape | None, **asked: bool) -> dict[str, Sites]:
         """Return the variables of the posterior, and of the further groups that are asked for."""
@@ -90,6 +94,8 @@ class Posterior:
         if self.kind == "laplace":
             target = target.tempered(1.0)
             sites = _laplace_draws(target, sites, (1, count), rng)
+        if self.pool is not None:  # The check is of the likeliest model.
+            sites = self.pool.own(0, sites, self.stats["member"])
         every = list(np.ndindex(leading_shape(sites)))
         some = rng.permutation(every)[:count]
         draws = [{name: value[*at] for name, value in sites.items()} for at in some]
@@ -98,7 +104,8 @@ class Posterior:
     @cached_property
     def dimensions(self) -> dict[str, tuple[str, ...]]:
         """The names of each site's leading axes, as far as the model gives them."""
-        return site_dimensions(self.target)
+        targets = self.pool.targets if self.pool is not None else [self.target]
+        return {name: axes for each in targets for name, axes in site_dimensions(each).items()}
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -122,10 +129,15 @@ def _make_groups(
     length = data.snapshots if data.samples is None else data.samples.shape[1]
     streams = np.random.default_rng(posterior.seed).spawn(3)
     sites = _draws(posterior, shape, streams[0])
-    groups = {
-        "posterior": _as_fitted(fit, _named(fit, sites)),
-        "log_prior": log_priors(target, sites),
-    }
+    members: Any = posterior.stats.get("member")
+
+    def each_draw(work: Callable[..., Sites], *more: Any) -> Sites:
+        """Work something out from the present draws, each under its own model."""
+        if posterior.pool is None:
+            return work(target, sites, *more)
+        return posterior.pool.map(lambda own, drawn: work(own, drawn, *more), sites, members)
+
+    groups = {"posterior": _as_fitted(fit, _named(fit, sites)), "log_prior": each_draw(log_priors)}
     if posterior.stats:
         groups["sample_stats"] = dict(posterior.stats)
     cut = partial(np.take, indices=_chosen(posterior.kind, leading_shape(sites), shape), axis=0)
@@ -134,6 +146,7 @@ def _make_groups(
         return {name: cut(np.concatenate(value)) for name, value in values.items()}
 
     sites, groups = recut(sites), {name: recut(group) for name, group in groups.items()}
+    members = groups.get("sample_stats", {}).get("member")
     if prior:
         drawn = _prior(target, streams[1])
         groups["prior"] = _named(fit, drawn)
@@ -146,24 +159,22 @@ def _make_groups(
             groups["prior_predictive"] = predict(target, drawn, snapshots, data.scale, streams[1])
     if target.bins is not None:
         if posterior_predictive:
-            groups["posterior_predictive"] = predict_bins(target, sites, streams[2])
+            groups["posterior_predictive"] = each_draw(predict_bins, streams[2])
             groups["observed_data"] = {"y": as_rows(observed_bins(target))}
-        return groups | (
-            {"log_likelihood": pointwise_bins(target, sites)} if log_likelihood else {}
-        )
+        return groups | ({"log_likelihood": each_draw(pointwise_bins)} if log_likelihood else {})
     if posterior_predictive:
-        groups["posterior_predictive"] = predict(target, sites, length, data.scale, streams[2])
+        groups["posterior_predictive"] = each_draw(predict, length, data.scale, streams[2])
     if log_likelihood:
         split = posterior_predictive and data.samples is not None
         terms = entrywise_likelihood if split else pointwise_likelihood
-        groups["log_likelihood"] = terms(target, sites, data.samples, data.scale)
+        groups["log_likelihood"] = each_draw(terms, data.samples, data.scale)
     if (prior or posterior_predictive or log_likelihood) and data.samples is not None:
         groups["observed_data"] = {"y": to_pairs(data.samples.T)}
     return groups
 
 
 def _draws(posterior: Posterior, shape: Shape, rng: np.random.Generator) -> Sites:
-    if posterior.kind in ("variational", "mcmc"):
+    if posterior.pool is not None:
         return posterior.sites
     if posterior.kind == "point":
         # The sites are kept as they are: an offset on its cell's edge has no unconstrained value.
@@ -181,8 +192,8 @@ def _chosen(kind: str, held: tuple[int, ...], shape: Shape) -> NDArray[np.intp]:
     """Return which draw goes to each place in ``shape``, counting through all chains in turn."""
     if kind == "point":
         return np.zeros(shape, int)
-    # Markov chains stay apart and are thinned. Independent draws can be cut anywhere.
-    chains, draws = shape if kind == "mcmc" else (1, shape[0] * shape[1])
+    # Chains and runs stay apart and are thinned. Independent draws can be cut anywhere.
+    chains, draws = shape if kind in ("mcmc", "particles") else (1, shape[0] * shape[1])
     if chains > held[0] or draws > held[1]:
         raise InputError(
             f"This result has {held[0]} chain(s) of {held[1]} draws, too few for the shape "
@@ -237,7 +248,7 @@ def _named(fit: Fit, sites: Sites) -> Sites:
                 shape = [*order.shape[:2], *[1] * (sites[name].ndim - 2)]
                 shape[axis := 2 + axes.index("source")] = target.sources
                 sites[name] = np.take_along_axis(sites[name], order.reshape(shape), axis)
-        if target.model.form == "source" and "correlation" in sites:
+        if target.model.form == "source" and np.any(sites.get("correlation")):
             sites["correlation"] = _reordered(sites["correlation"], order)
     names = ("direction", "elevation", "source_power")
     sources = {

@@ -14,6 +14,7 @@ from bayesdoa._inference.density.draws import leading_shape
 from bayesdoa._inference.density.flat import is_latent, log_terms, site_values
 from bayesdoa._inference.density.target import Target
 from bayesdoa._model.sites import to_pairs
+from bayesdoa._util.compiling import compiled
 from bayesdoa._util.errors import InputError
 
 Floats = NDArray[np.float64]
@@ -31,12 +32,15 @@ class Replay(NamedTuple):
     log_likelihoods: Sites  # of each observed site, entry by entry
 
 
-@jax.jit
+@compiled()
 def replay(target: Target, sites: Sites, seed: Any = 0) -> Replay:
     """Run the model with the given latent sites, and draw any others from their priors."""
 
     def given(site: dict[str, Any]) -> Any:
-        return sites.get(site["name"]) if is_latent(site) else None
+        if not is_latent(site) or site["name"] not in sites:
+            return None
+        shape = site["fn"].shape(site["kwargs"]["sample_shape"])
+        return sites[site["name"]] if np.shape(sites[site["name"]]) == shape else None
 
     with (
         handlers.trace() as trace,
@@ -49,13 +53,17 @@ def replay(target: Target, sites: Sites, seed: Any = 0) -> Replay:
         site_values(trace),
         None if draw is None else draw.covariance(),
         {name: term.sum() for name, term in terms.items() if is_latent(trace[name])},
-        {name: term for name, term in terms.items() if not is_latent(trace[name])},
+        {
+            name: term / target.weight_of(name)
+            for name, term in terms.items()
+            if not is_latent(trace[name])
+        },
     )
 
 
 def has_covariance(target: Target) -> bool:
     """Tell whether the model says that the snapshots are Gaussian, and so can generate more."""
-    return replay.eval_shape(target, {}).covariance is not None
+    return replay.jitted.eval_shape(target, {}).covariance is not None
 
 
 def log_priors(target: Target, sites: Sites) -> Sites:
@@ -65,9 +73,9 @@ def log_priors(target: Target, sites: Sites) -> Sites:
     return {name: np.reshape(value, shape) for name, value in _log_priors(target, flat).items()}
 
 
-@jax.jit
+@compiled()
 def _log_priors(target: Target, sites: Sites) -> Sites:
-    return jax.lax.map(lambda draw: replay(target, draw).log_priors, sites)
+    return jax.lax.map(lambda draw: replay.__wrapped__(target, draw).log_priors, sites)
 
 
 def predict(

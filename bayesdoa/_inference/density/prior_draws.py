@@ -1,6 +1,5 @@
 """Draws of one prior, for matching a Gaussian to it."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +8,9 @@ from numpyro import handlers
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.density.hyperparameters import Lifted, lift
+from bayesdoa._model.circular import in_degrees
 from bayesdoa._model.sites import Prior, sample
+from bayesdoa._util.compiling import compiled
 from bayesdoa._util.precision import double_precision
 
 
@@ -22,7 +23,8 @@ def prior_draws(name: str, prior: Prior, shape: tuple[int, ...], count: int) -> 
         return np.asarray(_draws(name, lift(prior, user_numbers=False), shape, count))
 
 
-@partial(jax.jit, static_argnums=(0, 2, 3))
+@compiled(static=(0, 2, 3))
 def _draws(name: str, prior: Lifted[Any], shape: tuple[int, ...], count: int) -> Any:
     keys = jax.random.split(jax.random.key(0), count)
-    return jax.vmap(lambda key: handlers.seed(sample, key)(name, prior.value, shape))(keys)
+    own = in_degrees(prior.value) if name == "direction" else prior.value
+    return jax.vmap(lambda key: handlers.seed(sample, key)(name, own, shape))(keys)

@@ -12,12 +12,14 @@ import numpy as np
 from bayesdoa._arrays.angles import Sector
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.corrections import Uncertainty
+from bayesdoa._arrays.sectors import Grid
+from bayesdoa._arrays.sky_grid import SkyGrid, grid_of
 from bayesdoa._data.bins import Bins
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._data.observations import Covariance
 from bayesdoa._inference.density.flat import Evaluation, evaluate, initial_point
 from bayesdoa._inference.density.hyperparameters import Lifted, fixed, lift
-from bayesdoa._inference.density.user_code import call_function, check_user_code
+from bayesdoa._inference.density.user_code import call_function, check_user_code, sites_of_samples
 from bayesdoa._inference.problem import Problem
 from bayesdoa._model.choice import Model
 from bayesdoa._model.grid_model import grid_model
@@ -25,6 +27,7 @@ from bayesdoa._model.likelihood import Draw, observe_integrated
 from bayesdoa._model.mixture import Classes, classes_of
 from bayesdoa._model.source_model import sample_sources
 from bayesdoa._model.wideband import steady_model, talkers_model
+from bayesdoa._util.compiling import compiled
 
 
 @jax.tree_util.register_dataclass
@@ -46,6 +49,8 @@ class Target:
     geometry: Lifted[Array]
     region: Lifted[tuple[Sector, Sector | None]]
     sources: int = field(metadata={"static": True})
+    # The observed sites that a user's function works out from snapshots that are not independent.
+    weighted: frozenset[str] = field(default=frozenset(), metadata={"static": True})
 
     @property
     def array(self) -> Array:
@@ -65,6 +70,11 @@ class Target:
         """The model, with its form and one part in each slot settled."""
         return self.lifted.value
 
+    @property
+    def grid(self) -> Grid | SkyGrid:
+        """The cells, if the model is the grid."""
+        return grid_of(self.array, self.sector, self.sky, self.model.step)
+
     def __call__(self) -> Draw | None:
         """Run the model on its data. A user's function has a `Draw` if it calls `observe`."""
         model, array = self.model, self.array
@@ -79,7 +89,7 @@ class Target:
         if model.form == "grid":
             grid: dict[str, Any] = {"step": model.step, "centred": model.centred}
             shared = {"priors": model.priors, "sector": self.sector, "response": self.response}
-            return grid_model(array, self.data, **grid, **shared)
+            return grid_model(array, self.data, **grid, **shared, elevation=self.sky)
         draw = sample_sources(
             array,
             model.priors,
@@ -101,10 +111,16 @@ class Target:
             self.bins.covariances.sum(axis=1), self.bins.snapshots.mean() / self.misfit
         )
 
+    def weight_of(self, site: str) -> Any:
+        """Return the factor on a site's log likelihood: the share of the snapshots that count."""
+        if site not in self.weighted:
+            return 1.0
+        return self.data.snapshots * self.misfit / self.samples.shape[1]
+
     def potential(self, point: jax.Array) -> jax.Array:
         """Return minus the log density of the unconstrained vector."""
         run = evaluate(self, point)
-        return -run.log_density - sum(run.log_jacobians.values())
+        return -run.log_prior - run.log_likelihood
 
     def tempered(self, misfit: float) -> Target:
         """Return the same target with another τ."""
@@ -134,10 +150,11 @@ def make_target(problem: Problem, model: Model, sources: int, misfit: float = 1.
         fixed(region) if model.form == "grid" or callable(model.form) else lift(region),
         sources,
     )
-    if not target.lifted.has_user_code or _traces(target):
-        return target
-    target = replace(target, lifted=lift(model, user_numbers=False))
-    _check.eval_shape(target)
+    if target.lifted.has_user_code and not _traces(target):
+        target = replace(target, lifted=lift(model, user_numbers=False))
+        _check.eval_shape(target)
+    if samples is not None and data.snapshots != samples.shape[1]:
+        target = replace(target, weighted=sites_of_samples(target))
     return target
 
 
@@ -155,13 +172,13 @@ def _check(target: Target) -> None:
     check_user_code(target, target.sources if callable(target.model.form) else None)
 
 
-@jax.jit
+@compiled()
 def point_at(target: Target, values: dict[str, Any]) -> jax.Array:
     """Return the unconstrained vector at which the target's sites have these values."""
     return initial_point(target, values)
 
 
-@jax.jit
+@compiled()
 def run_at(target: Target, point: jax.Array) -> Evaluation:
     """Return the sites, and the model's `Draw`, at an unconstrained vector."""
     return evaluate(target, point)

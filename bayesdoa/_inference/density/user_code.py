@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpyro
 from numpyro import handlers
-from numpyro.infer import init_to_uniform
+from numpyro.primitives import Messenger
 
 from bayesdoa._data.observations import Covariance
-from bayesdoa._inference.density.flat import is_latent, observations
+from bayesdoa._inference.density.charts import chart
+from bayesdoa._inference.density.flat import is_latent, log_terms, observations
+from bayesdoa._model.circular import is_circular
 from bayesdoa._model.describe import describe
 from bayesdoa._model.likelihood import Draw, observing
 from bayesdoa._model.wavefronts import AcrossBand
@@ -31,7 +34,8 @@ _LIBRARIES.append(Path(__file__).parents[2])
 def call_function(function: Callable[..., Any], target: Target) -> Draw | None:
     """Run a model function on a target's data. Return the covariance that it gives all of it."""
     parameters = inspect.signature(function).parameters
-    options: dict[str, Any] = {"sources": target.sources, "sector": target.sector}
+    options: dict[str, Any] = {"sources": target.sources or 1, "sector": target.sector}
+    run = _Weighed(function if target.sources else _silenced(function, target), target)
     if "response" in parameters:
         options["response"] = target.response
     elif target.response is not None:
@@ -60,7 +64,7 @@ def call_function(function: Callable[..., Any], target: Target) -> Draw | None:
         data = Covariance(bins.covariances.sum(axis=1), bins.snapshots)
         array, hertz = AcrossBand(target.array, bins.scales), bins.scales * bins.frequency
         with handlers.trace() as trace, observing(data, data, target.misfit):
-            function(array, data, frequencies=hertz, **options)
+            run(array, data, frequencies=hertz, **options)
         notes = (site.get("infer", {}) for site in trace.values())
         draws = [note["bins"] for note in notes if "bins" in note]
         return draws[0] if len(draws) == 1 else None
@@ -68,26 +72,83 @@ def call_function(function: Callable[..., Any], target: Target) -> Draw | None:
     if y is None:
         y = Covariance(target.data.matrix, target.data.snapshots * target.misfit)
     with handlers.trace() as trace, observing(y, target.data, target.misfit):
-        function(target.array, y, **options)
+        run(target.array, y, **options)
     found = observations(trace)
     whole = len(found) == 1 and found[0].data.matrix is target.data.matrix
     return found[0].draw if whole else None
 
 
-def check_user_code(target: Target, sources: int | None) -> None:
-    """Trace a model that holds a user's code. With ``sources``, it is a whole model function."""
+def _silenced(function: Callable[..., Any], target: Target) -> Callable[..., Any]:
+    """A NumPyro plate cannot be empty. So no source is one source that has no power."""
+    fixed = {"source_power": 0.0, "direction": sum(target.sector) / 2}
+    fixed["elevation"] = sum(target.sky or ()) / 2
 
+    def value(site: dict[str, Any]) -> Any:
+        if is_latent(site) and site["name"] in fixed:
+            shape = site["fn"].shape(site["kwargs"]["sample_shape"])
+            return jnp.full(shape, fixed[site["name"]])
+        return None
+
+    return handlers.block(handlers.substitute(function, substitute_fn=value), hide=list(fixed))
+
+
+class _Weighed(Messenger):
+    """Make a likelihood that the user wrote count the independent snapshots alone."""
+
+    def __init__(self, function: Callable[..., Any], target: Target) -> None:
+        super().__init__(function)
+        self._target = target
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and msg["name"] in self._target.weighted:
+            own = 1.0 if msg["scale"] is None else msg["scale"]
+            msg["scale"] = own * self._target.weight_of(msg["name"])
+
+
+def sites_of_samples(target: Target) -> frozenset[str]:
+    """Name the observed sites that depend on the snapshots, by following those through the trace.
+
+    A factor that is part of the prior, or that holds other data, does not. Nor does `observe` on
+    the whole data, which takes its covariance.
+    """
+    traced = _observed_terms.trace(target.samples, replace(target, samples=None))
+    graph = traced.jaxpr.jaxpr
+    reached = {id(graph.invars[0])}
+    for equation in graph.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    outputs = zip(sorted(traced.out_info), graph.outvars, strict=True)
+    return frozenset(name for name, output in outputs if id(output) in reached)
+
+
+@jax.jit
+def _observed_terms(samples: Any, target: Target) -> dict[str, Any]:
+    trace = _trace_of(replace(target, samples=samples))
+    return {name: term for name, term in log_terms(trace).items() if not is_latent(trace[name])}
+
+
+def _trace_of(target: Target) -> dict[str, Any]:
     def start(site: dict[str, Any]) -> Any:
-        if is_latent(site) and site["fn"].support.is_discrete:
+        if not is_latent(site):
+            return None
+        if site["fn"].support.is_discrete:
             raise InputError(
                 f"The site {site['name']} is discrete, and every method here needs gradients. "
                 "Sum it out, or give it a continuous prior."
             )
-        return init_to_uniform(site)
+        transform = chart(site["fn"])
+        shape = transform.inverse_shape(site["fn"].shape(site["kwargs"]["sample_shape"]))
+        return transform(jnp.zeros(shape))
 
+    return handlers.trace(
+        handlers.substitute(handlers.seed(target, 0), substitute_fn=start)
+    ).get_trace()
+
+
+def check_user_code(target: Target, sources: int | None) -> None:
+    """Trace a model that holds a user's code. With ``sources``, it is a whole model function."""
     try:
-        seeded = handlers.substitute(handlers.seed(target, 0), substitute_fn=start)
-        trace = handlers.trace(seeded).get_trace()
+        trace = _trace_of(target)
     except InputError:
         raise
     except Exception as error:
@@ -97,7 +158,7 @@ def check_user_code(target: Target, sources: int | None) -> None:
             f"The model has the parameter {parameters[0]}, which no method here would fit. Give "
             "it a prior with numpyro.sample."
         )
-    if sources is not None:
+    if sources:
         _check_site(trace, "direction", "sector", sources)
         if target.sky is not None:
             _check_site(trace, "elevation", "elevation", sources)
@@ -114,6 +175,11 @@ def _check_site(trace: dict[str, Any], wanted: str, within: str, sources: int) -
         raise InputError(
             f'The model has no site "{wanted}" (its sites: {latent}). Add numpyro.sample('
             f'"{wanted}", dist.Uniform(*{within}).expand([sources])), in degrees.'
+        )
+    if is_latent(site) and is_circular(site["fn"]):
+        raise InputError(
+            f'The site "{wanted}" is in degrees, and its prior is over radians. Sample the angle '
+            f'under another name, and add numpyro.deterministic("{wanted}", jnp.rad2deg(angle)).'
         )
     if (shape := jnp.shape(site["value"])) != (sources,):
         raise InputError(

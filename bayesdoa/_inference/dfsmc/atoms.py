@@ -15,10 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
-from bayesdoa._arrays.angles import Sector
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
-from bayesdoa._model.grid_model import dictionary
+from bayesdoa._arrays.sectors import Grid
+from bayesdoa._arrays.sky_grid import SkyGrid
+from bayesdoa._model.grid_model import dictionary, shifted
 from bayesdoa._model.likelihood import product
 
 Cells = Float[jax.Array, " cells"]
@@ -28,7 +29,7 @@ class DenseAtoms(NamedTuple):
     """The grid's steering vectors on any array. Offsets are in cell widths."""
 
     steering: Complex[jax.Array, "sensors cells"]  # A
-    slopes: Complex[jax.Array, "sensors cells"]  # B
+    slopes: Complex[jax.Array, "sensors cells *arcs"]  # B
 
     @property
     def size(self) -> int:
@@ -37,16 +38,16 @@ class DenseAtoms(NamedTuple):
     def columns(self, cells: Int[jax.Array, " some"], offset: Cells) -> tuple[jax.Array, jax.Array]:
         """Return a few atoms, and their derivatives by the offset."""
         slopes = self.slopes[:, cells]
-        return self.steering[:, cells] + slopes * offset[cells], slopes
+        return shifted(self.steering[:, cells], slopes, offset[cells]), slopes
 
     def covariance(self, power: Cells, offset: Cells) -> Complex[jax.Array, "sensors sensors"]:
         """Return the sum over cells of power · t tᴴ."""
-        atoms = self.steering + self.slopes * offset
+        atoms = shifted(self.steering, self.slopes, offset)
         return product(atoms * power, atoms.conj().T)
 
     def quadratic(self, matrices: jax.Array, offset: Cells) -> Float[jax.Array, "k cells"]:
         """Return tᴴ W t for each Hermitian W and each cell."""
-        atoms = self.steering + self.slopes * offset
+        atoms = shifted(self.steering, self.slopes, offset)
         seen = product(matrices.reshape(-1, len(atoms)), atoms).reshape(-1, *atoms.shape)
         return (atoms.conj() * seen).real.sum(axis=1)
 
@@ -105,13 +106,11 @@ class LineAtoms(NamedTuple):
 Atoms = DenseAtoms | LineAtoms
 
 
-def atoms_of(
-    array: Array, sector: Sector, step: float | None = None, centred: bool = True
-) -> Atoms:
-    """Tabulate the grid that the NumPyro model uses for the same arguments."""
+def atoms_of(array: Array, grid: Grid | SkyGrid, centred: bool = True) -> Atoms:
+    """Tabulate the atoms that the NumPyro model uses for the same arguments."""
     if not isinstance(array, ULA):
-        return DenseAtoms(*map(jnp.asarray, dictionary(array, sector, step, centred)))
-    steering, slopes = dictionary(array, sector, step, centred=False)
+        return DenseAtoms(*map(jnp.asarray, dictionary(array, grid, centred)))
+    steering, slopes = dictionary(array, grid, centred=False)
     index = np.arange(array.sensors) - centred * (array.sensors - 1) / 2
     waves = np.concatenate([steering.real, steering.imag])
     return LineAtoms(*map(jnp.asarray, (waves, (slopes[1] / steering[1]).imag, index)))

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import joined, nearest_turn
+from bayesdoa._arrays.base import paired
 from bayesdoa._arrays.lags import lags_of
-from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._data.eigen import LEAKAGE, POOR_MISFIT
 from bayesdoa._inference.narrowband.scans import gain
 from bayesdoa._inference.problem import Problem, unsupported_warning
@@ -44,9 +45,9 @@ class Unexplained(NamedTuple):
     dimensions: int  # the complex dimensions that it lies in
 
 
-def unexplained(problem: Problem, directions: Floats, coupling: Complexes) -> Unexplained:
+def unexplained(problem: Problem, angles: Floats, coupling: Complexes) -> Unexplained:
     """Measure how much of the signal lies outside the span of these sources' responses."""
-    vectors = problem.through_response(coupling) @ problem.array.steering(directions)
+    vectors = problem.responses(angles, coupling)
     (sensors, sources), eigen = vectors.shape, problem.data.eigen
     noise, _ = eigen.noise(eigen.rank)
     rank, basis = min(eigen.rank, sources), np.linalg.qr(vectors)[0]
@@ -58,18 +59,18 @@ def unexplained(problem: Problem, directions: Floats, coupling: Complexes) -> Un
     return Unexplained(residual / best, misfit, dimensions)
 
 
-def is_beyond_doubt(problem: Problem, directions: Floats, coupling: Complexes) -> bool:
+def is_beyond_doubt(problem: Problem, angles: Floats, coupling: Complexes) -> bool:
     """Tell whether a fit leaves only noise, in far more dimensions than its coupling has lags."""
-    left = unexplained(problem, directions, coupling)
+    left = unexplained(problem, angles, coupling)
     return (
-        problem.data.eigen.rank == len(directions)
+        problem.data.eigen.rank == len(angles)
         and left.dimensions - lags_of(problem.array).count > _MANY_DIMENSIONS
         and (left.misfit < 1 + left.dimensions**-0.5 or left.share < _USUAL)
     )
 
 
 def grid_warnings(
-    problem: Problem, directions: Floats, powers: Floats, noise: float, coupling: Complexes
+    problem: Problem, angles: Floats, powers: Floats, noise: float, coupling: Complexes
 ) -> list[Notice]:
     """Name the sources that the data does not support, and say if the fit is poor."""
     sensors, snapshots = problem.array.sensors, problem.data.snapshots
@@ -78,11 +79,11 @@ def grid_warnings(
     # A source is doubted if it is lost in the noise, or is faint and has no eigenvalue to show.
     lost = powers < 3 * noise / (sensors * np.sqrt(snapshots))  # three standard deviations
     faint = (np.argsort(np.argsort(-powers)) >= rank) & (powers < LEAKAGE * powers.max(initial=0))
-    warnings = [unsupported_warning(problem, at) for at in np.deg2rad(directions[lost | faint])]
+    warnings = [unsupported_warning(problem, at) for at in angles[lost | faint]]
 
     # With fewer snapshots than sensors, spare cells fit the noise and blur this check.
-    if rank and 0 < len(directions) < sensors and snapshots >= max(sensors, rank + 3):
-        left = unexplained(problem, directions, coupling)
+    if rank and 0 < len(angles) < sensors and snapshots >= max(sensors, rank + 3):
+        left = unexplained(problem, angles, coupling)
         if left.misfit > POOR_MISFIT and left.share > _NEGLIGIBLE:
             warnings.append(
                 Notice(
@@ -97,15 +98,19 @@ def grid_warnings(
 
 def cross_checked(problem: Problem, fit: Fit) -> Fit:
     """Add a warning to a fit on the grid, if the source model puts a source elsewhere."""
-    model, sds = fit._posterior.model, fit.direction_sd
+    model, sds, angles = (
+        fit._posterior.model,
+        fit.direction_sd,
+        joined(fit.directions, fit.elevations),
+    )
     if not len(fit.directions):
         return fit
     if sds is None:
         # A second fit would take half as long again. A short band has no room to bend.
         band = (lags_of(problem.array).index <= _SHORT_BAND) * np.asarray(fit.coupling)
-        if is_beyond_doubt(problem, fit.directions, band):
+        if is_beyond_doubt(problem, angles, band):
             return fit
-        sds = _RESOLUTION * grid_cells(problem.array, problem.sector, model.step)[1] * np.ones(1)
+        sds = _RESOLUTION * fit._posterior.target.grid.step * np.ones(1)
 
     # It weighs the built-in couplings, but keeps what else the user knows of the array.
     coupling = one_part(model.priors, "coupling")
@@ -120,16 +125,20 @@ def cross_checked(problem: Problem, fit: Fit) -> Fit:
     )
     assert other.direction_sd is not None
     alike = other.coupling_kind in (fit.coupling_kind, "none")
-    gaps = np.abs(fit.directions - other.directions) / np.maximum(sds, other.direction_sd)
-    found, own = (
-        problem.in_words(np.deg2rad(each.directions[[gaps.argmax()]]), 3) for each in (other, fit)
+    theirs = joined(other.directions, other.elevations)
+    order = paired(problem.array, theirs, angles)
+    apart = np.abs(nearest_turn(np.rad2deg(theirs[order] - angles), 0)).reshape(len(angles), -1)
+    spreads = np.column_stack(
+        [sd for sd in (other.direction_sd, other.elevation_sd) if sd is not None]
     )
+    gaps = (apart / np.maximum(sds[:, None], spreads[order])).max(axis=1)
     if gaps[k := gaps.argmax()] <= (_FAR_APART if alike else _APART):
         return fit
+    found, own = problem.in_words(theirs[order[[k]]], 3), problem.in_words(angles[[k]], 3)
     warning = Notice(
         "models-disagree",
         f"The source model disagrees: it finds {found} ± "
-        f"{other.direction_sd[k]:.2g}° where this fit has {own}, and favours "
+        f"{other.direction_sd[order[k]]:.2g}° where this fit has {own}, and favours "
         f'coupling "{other.coupling_kind}". The grid model\'s coupling or priors may not suit this '
         "data, which biases its directions. Compare with method refined.",
     )

@@ -13,6 +13,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Complex, Float
 
 from bayesdoa._arrays.lags import toeplitz
+from bayesdoa._arrays.sky_grid import borders
 from bayesdoa._inference.density.flat import evaluate, initial_point
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.dfsmc import numerical, sbl
@@ -34,7 +35,7 @@ class EMState(NamedTuple):
 
     noise_variance: Float[Array, ""]  # 1/α
     power: Float[Array, " cells"]  # 1/ι
-    offset: Float[Array, " cells"]  # ν, in cell widths
+    offset: Float[Array, "cells *arcs"]  # ν, in cell widths
     terms: Complex[Array, " lags"]  # c without c₀ = 1; or, with no closed form, diag(g) C
     coupling_precision: Float[Array, " lags"]  # ϑ
     latents: dict[str, Array]  # the unconstrained sites behind each numerical field
@@ -56,7 +57,10 @@ class EM:
     ) -> None:
         self.target, self.accelerated = target, accelerated
         array, model = target.array, target.model
-        self.atoms = atoms_of(array, target.sector, model.step, model.centred)
+        self.atoms, self.offsets = (
+            atoms_of(array, target.grid, model.centred),
+            target.grid.angles.shape,
+        )
         priors, cells = model.priors, self.atoms.size
         self.active = min(active, cells)
         self.noise_prior, self.power_prior, self.hyperprior, self.normal = conjugate
@@ -64,7 +68,7 @@ class EM:
         self.priors: dict[str, Callable[[], Array]] = {
             "noise_variance": lambda: sample_variance(priors, DEFAULTS, "noise_variance"),
             "power": lambda: sample_variance(priors, DEFAULTS, "source_power", (cells,), "cell"),
-            "offset": lambda: sample_offset(priors, cells),
+            "offset": lambda: sample_offset(priors, self.offsets),
             "terms": lambda: sample_mixing(priors, array, DEFAULT_COUPLING),
         }
         closed = {
@@ -86,7 +90,12 @@ class EM:
         mixing = toeplitz(array, terms) if known is None else known @ toeplitz(array, terms)
         power = sbl.beam_power(self.atoms, mixing, self.target.data)
         state = EMState(
-            jnp.asarray(0.1, float), power, 0 * power, terms[: self.lags], jnp.ones(self.lags), {}
+            jnp.asarray(0.1, float),
+            power,
+            jnp.zeros(self.offsets),
+            terms[: self.lags],
+            jnp.ones(self.lags),
+            {},
         )
         values = self.sites(state)
         if "terms" in self.numerical:
@@ -126,12 +135,6 @@ class EM:
         for name, at in state.latents.items():
             sites |= evaluate(self.priors[name], at).sites
         return sites
-
-    def cell_gain(self, state: EMState) -> Array:
-        """Return the power that a unit source in each cell puts on a sensor."""
-        mixing = self._mixing(state.terms)
-        energy = self.atoms.quadratic((mixing.conj().T @ mixing)[None], state.offset)[0]
-        return energy / len(mixing)
 
     def e_step(self, state: EMState) -> Expectation:
         """Return the posterior of X, and the log density of the model with X integrated out."""
@@ -187,17 +190,20 @@ class EM:
 
         Successive turns take the pressed cells in order of power.
         """
-        cells = jnp.arange(len(state.power))
-        beyond = cells + jnp.sign(state.offset).astype(int)
-        pressed = (jnp.abs(state.offset) >= 0.5) & (beyond >= 0) & (beyond < len(cells))
+        cells, (neighbours, shifts) = jnp.arange(len(state.power)), borders(self.target.grid)
+        offset = state.offset.reshape(len(cells), -1)
+        axis = jnp.abs(offset).argmax(axis=1)
+        side = 2 * axis + (offset[cells, axis] > 0)
+        beyond, pressed = jnp.asarray(neighbours)[cells, side], jnp.abs(offset[cells, axis]) >= 0.5
         pressed &= (state.power > state.power[beyond]) & (state.power > 1e-2 * state.power.max())
         pressed &= "offset" not in self.numerical and "power" not in self.numerical
         ranked = sbl.strongest(jnp.where(pressed, state.power, 0.0), self.active)
         here = ranked[turn % jnp.clip(pressed.sum(), 1, self.active)]
         pair, swapped = jnp.array([here, beyond[here]]), jnp.array([beyond[here], here])
+        across = jnp.clip(offset[here] + jnp.asarray(shifts)[here, side[here]], -0.5, 0.5)
         moved = state._replace(
             power=state.power.at[pair].set(state.power[swapped]),
-            offset=state.offset.at[pair].set(jnp.array([1, -1]) * state.offset[here]),
+            offset=offset.at[beyond[here]].set(across).reshape(self.offsets),
         )
         return moved, pressed.any()
 
@@ -296,12 +302,12 @@ class EM:
             weight = self.target.data.snapshots / self.settle(new).noise_variance
 
             def expected(offset: Array) -> Array:
-                change = (offset - old.offset)[active]
+                change = (offset - old.offset)[active].ravel()
                 return weight * change @ (2 * pull - curvature @ change)
 
             return self._improve(new, "offset", expected)
-        moved = sbl.update_offset(old.offset[active], curvature, pull)
-        return new._replace(offset=old.offset.at[active].set(moved))
+        moved = sbl.update_offset(old.offset[active].ravel(), curvature, pull)
+        return new._replace(offset=old.offset.at[active].set(moved.reshape(-1, *self.offsets[1:])))
 
 
 def _keep(new: EMState, old: EMState, at: Expectation) -> EMState:

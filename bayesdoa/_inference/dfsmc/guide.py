@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax
@@ -27,12 +28,21 @@ def dfsmc_guide(fit: Fit) -> Callable[..., None]:
     The guide takes the arguments of ``grid_model(array, y, explicit=True, ...)``, with y scaled
     to unit mean power. Each point mass is a parameter "<site>_map" that starts at the fit, so SVI
     can carry on from there. The ELBO is the log density of the model with X integrated out.
+    ``bd.SVI(guide=...)`` takes it too.
     """
     if fit.method != "dfsmc" or not hasattr(fit._posterior, "sites"):
         raise InputError('The guide needs a fresh result of bd.estimate(..., method="dfsmc").')
-    values = fit._posterior.sites
+    return DFSMCGuide(fit)
 
-    def guide(array: Array, y: Any, *, explicit: bool = True, **options: Any) -> None:
+
+@dataclass(frozen=True, eq=False)
+class DFSMCGuide:
+    """What `dfsmc_guide` returns."""
+
+    fit: Fit
+
+    def __call__(self, array: Array, y: Any, *, explicit: bool = True, **options: Any) -> None:
+        values = self.fit._posterior.sites
         if not explicit:
             raise InputError("The guide is for the explicit model. Pass explicit=True to both.")
         points: dict[str, jax.Array] = {}
@@ -61,8 +71,6 @@ def dfsmc_guide(fit: Fit) -> Callable[..., None]:
         scale = jnp.sqrt(trace["source_power"]["value"])
         with numpyro.plate("snapshot", y.shape[1]):
             numpyro.sample("signal", _SignalPosterior(draw.factor, scale, draw.noise_variance, y))
-
-    return guide
 
 
 class _SignalPosterior(dist.Distribution):

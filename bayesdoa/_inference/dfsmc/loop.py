@@ -38,7 +38,6 @@ class Run(NamedTuple):
     state: EMState
     sites: dict[str, Array]
     coupling: Any
-    cell_gain: Any
     objective: Any
     gain: Any  # of the objective, over the last window
     iterations: Any
@@ -54,7 +53,7 @@ class _Loop(NamedTuple):
     gamble: Array
     streak: Array  # iterations since a gamble last failed
     objectives: Array
-    cells: Array
+    cells: tuple[Array, Array]  # the powers and the offsets at each iteration, if they are kept
 
 
 def solve(target: Target, settings: Schedule, terms: Any) -> Run:
@@ -73,7 +72,8 @@ def solve(target: Target, settings: Schedule, terms: Any) -> Run:
 def _begin(target: Target, conjugate: Conjugate, settings: Schedule, terms: Array) -> _Loop:
     start = EM(target, conjugate, settings.active, settings.accelerated).initial_state(terms)
     zero, objectives = jnp.zeros((), int), jnp.zeros(settings.iterations)
-    cells = jnp.zeros((settings.iterations * settings.history, 2, len(start.power)))
+    kept = settings.iterations * settings.history
+    cells = jnp.zeros((kept, *start.power.shape)), jnp.zeros((kept, *start.offset.shape))
     return _Loop(zero, start, start, start, jnp.asarray(False), zero, objectives, cells)
 
 
@@ -121,7 +121,7 @@ def _advance(
         )
         cells = loop.cells
         if settings.history:
-            cells = cells.at[i].set(jnp.stack([accepted.power, accepted.offset]))
+            cells = cells[0].at[i].set(accepted.power), cells[1].at[i].set(accepted.offset)
         trial = _pick(pressed, handed, trial)
         if settings.accelerated:
             trial = em.anneal(trial, i)
@@ -137,7 +137,7 @@ def _advance(
 
     loop = jax.lax.while_loop(unfinished, iterate, loop)
     state, count = loop.accepted, loop.iteration
-    found = em.sites(state), em.coupling(state.terms), em.cell_gain(state)
+    found = em.sites(state), em.coupling(state.terms)
     progress = loop.objectives[count - 1], gain(loop), count, loop.objectives, loop.cells
     return loop, Run(state, *found, *progress)
 

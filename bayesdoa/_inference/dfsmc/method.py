@@ -7,22 +7,23 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Floats, azimuths
 from bayesdoa._arrays.measured import Measured
-from bayesdoa._arrays.sectors import grid_cells
-from bayesdoa._inference.density.cells import read_directions
-from bayesdoa._inference.density.posterior import Posterior
-from bayesdoa._inference.density.target import make_target
-from bayesdoa._inference.dfsmc.checks import cross_checked, grid_warnings, is_beyond_doubt
+from bayesdoa._arrays.sky_grid import grid_of
+from bayesdoa._inference.density.cells import cell_gains, read_angles
+from bayesdoa._inference.density.target import Target, make_target
+from bayesdoa._inference.dfsmc.checks import cross_checked, is_beyond_doubt
 from bayesdoa._inference.dfsmc.conjugate import toeplitz_lags
 from bayesdoa._inference.dfsmc.loop import Run, Schedule, solve
+from bayesdoa._inference.dfsmc.result import point_result
 from bayesdoa._inference.dfsmc.starts import coupling_starts
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._inference.refined.method import count_sources
 from bayesdoa._model.choice import Model, model_for
 from bayesdoa._model.coupling import Uncoupled
 from bayesdoa._model.grid_model import DEFAULT_COUPLING
-from bayesdoa._model.priors import one_part, rivals
-from bayesdoa._results.fit import Fit, History, Spectrum
+from bayesdoa._model.priors import rivals
+from bayesdoa._results.fit import Fit, History
 from bayesdoa._util.errors import InputError, finite_number, whole_number
 from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
@@ -57,6 +58,7 @@ class DFSMC(Method):
     name: ClassVar[str] = "dfsmc"
     _takes_model: ClassVar[bool] = True
     _outnumbers_sensors: ClassVar[bool] = True
+    _estimates_elevation: ClassVar[bool] = True
     _default_model: ClassVar[Model | None] = None
 
     def __post_init__(self) -> None:
@@ -88,8 +90,8 @@ class DFSMC(Method):
     def _fit(self, problem: Problem) -> Fit:
         """Return the best of the runs. A sampler starts from this, and checks its own answer."""
         model = model_for(self.name, problem.model or self._default_model, ("grid",))
-        cells, step, _ = grid = grid_cells(problem.array, problem.sector, model.step)
-        if self.history and self.iterations * len(cells) > _MAX_HISTORY:
+        cells = grid_of(problem.array, problem.sector, problem.sky, model.step).angles
+        if self.history and self.iterations * cells.size > _MAX_HISTORY:
             raise InputError("The history would not fit in memory. Ask for fewer iterations.")
         sources, warnings = problem.sources, list[Notice]()
         if sources is None:
@@ -104,23 +106,22 @@ class DFSMC(Method):
             self.block,
             self.accelerated,
             self.history,
-            _active(sources),
+            _active(sources) * cells.ndim,
         )
 
-        def read(run: Run, power: Any, offset: Any) -> tuple[Any, Any]:
-            return read_directions(grid, power, offset, sources, run.cell_gain)
+        def read(target: Target, run: Run, power: Any, offset: Any) -> Floats:
+            gains = cell_gains(target, run.coupling)
+            return read_angles(target.grid, power, offset, sources, gains)[0]
 
         tried = []
-        for each in _settled(model, problem):
+        for each in with_one_coupling(model, problem):
             target = make_target(problem, each, 0, model.misfit or 1.0)
             lags = toeplitz_lags(target) if self.multistart else 0
             for terms in coupling_starts(problem, sources, lags):
                 run = solve(target, schedule, terms)
                 tried.append((run, each, target))
-                directions = read(run, run.state.power, run.state.offset)[0]
-                if np.isfinite(run.objective) and is_beyond_doubt(
-                    problem, directions, run.coupling
-                ):
+                angles = read(target, run, run.state.power, run.state.offset)
+                if np.isfinite(run.objective) and is_beyond_doubt(problem, angles, run.coupling):
                     break
         run, model, target = max(tried, key=lambda t: np.nan_to_num(t[0].objective, nan=-np.inf))
         if not np.isfinite(run.objective):
@@ -129,10 +130,10 @@ class DFSMC(Method):
                 "and suit data of unit mean power."
             )
 
-        directions, powers = read(run, run.state.power, run.state.offset)
         path = None
         if self.history:
-            path = np.array([read(run, *values)[0] for values in run.cells[: run.iterations]])
+            kept = zip(*(each[: run.iterations] for each in run.cells), strict=True)
+            path = np.rad2deg([azimuths(read(target, run, *values)) for values in kept])
         converged = bool(run.gain < (self.tolerance or DFSMC.tolerance))
         if not converged:
             warnings.append(
@@ -142,39 +143,17 @@ class DFSMC(Method):
                     "rising. To converge, raise DFSMC(iterations=...), or use method refined.",
                 )
             )
-        # Empty cells soak up part of the noise, so 1/α alone would understate it.
-        in_sources = np.abs(cells - directions[:, None]).min(axis=0, initial=np.inf) < 2 * step
-        noise = float(
-            run.state.noise_variance + (run.cell_gain * run.state.power)[~in_sources].sum()
-        )
-        warnings += grid_warnings(problem, directions, powers, noise, run.coupling)
-        return problem.result(
-            self.name,
-            directions,
-            powers=powers,
-            noise_variance=noise,
-            spectrum=Spectrum(
-                cells + step * run.state.offset, np.asarray(run.state.power), "power"
-            ),
-            coupling=run.coupling,
-            coupling_kind=one_part(model.priors, "coupling").kind,
-            misfit=model.misfit,
+        fit = point_result(self.name, problem, model, target, run.sites, run.coupling, sources)
+        return replace(
+            fit,
             converged=converged,
-            warnings=warnings,
+            warnings=warnings + fit.warnings,
             diagnostics={
                 "iterations": int(run.iterations),
                 "log_density": float(run.objective),
                 "starts": len(tried),
             },
             history=History(run.objectives[: run.iterations], path),
-            _inferred=Posterior(
-                "point",
-                model,
-                replace(target, sources=sources),
-                problem.data,
-                run.sites,
-                problem.seed,
-            ),
         )
 
 
@@ -182,7 +161,7 @@ class _PaperDFSMC(DFSMC):
     _default_model = Model.paper()
 
 
-def _settled(model: Model, problem: Problem) -> list[Model]:
+def with_one_coupling(model: Model, problem: Problem) -> list[Model]:
     """Return the model with one coupling, or with each of an impedance's two signs.
 
     Those have the same unknowns, so their densities compare. Other rivals' do not.

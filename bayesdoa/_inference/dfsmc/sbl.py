@@ -143,18 +143,21 @@ def offset_equations(
     noise_variance: jax.Array,
     moments: Moments,
     count: int,
-) -> tuple[Int[jax.Array, " count"], Float[jax.Array, "count count"], Float[jax.Array, " count"]]:
+) -> tuple[Int[jax.Array, " count"], Float[jax.Array, "free free"], Float[jax.Array, " free"]]:
     """Return the strongest cells, G and g.
 
-    Moving those cells' offsets by δ adds δᵀGδ − 2gᵀδ to `residual_energy`.
+    Moving those cells' offsets by δ, a flat vector, adds δᵀGδ − 2gᵀδ to `residual_energy`.
     """
     active = strongest(power, count)
-    both, power = jnp.concatenate(atoms.columns(active, offset), axis=1), power[active]
-    columns, slopes = jnp.split(both if mixing is None else mixing @ both, 2, axis=1)
+    (columns, slopes), power = atoms.columns(active, offset), power[active]
+    both = jnp.concatenate([columns, slopes.reshape(len(columns), -1)], axis=1)
+    columns, slopes = jnp.split(both if mixing is None else mixing @ both, [count], axis=1)
+    owners = np.arange(count).repeat(slopes.shape[1] // count)  # On the sky a cell has two.
     excess = moments.excess @ columns
     second = jnp.diag(power) + power[:, None] * (columns.conj().T @ excess) * power
-    curvature = ((slopes.conj().T @ slopes) * second.T).real
-    return active, curvature, noise_variance * power * (slopes.conj() * excess).real.sum(axis=0)
+    curvature = ((slopes.conj().T @ slopes) * second.T[owners][:, owners]).real
+    pull = power[owners] * (slopes.conj() * excess[:, owners]).real.sum(axis=0)
+    return active, curvature, noise_variance * pull
 
 
 def update_offset(offset: jax.Array, curvature: jax.Array, pull: jax.Array) -> jax.Array:

@@ -29,7 +29,7 @@ def score(em: EM, state: EMState) -> EMState:
     cells = sbl.strongest(state.power, em.active)
     powers, offsets = (cells[: 0 if name in em.numerical else None] for name in ("power", "offset"))
     zero, split = ravel_pytree(
-        (jnp.zeros(len(powers)), jnp.zeros(len(offsets)), jnp.zeros((em.lags, 2)))
+        (jnp.zeros(len(powers)), jnp.zeros_like(state.offset[offsets]), jnp.zeros((em.lags, 2)))
     )
 
     def moved(step: Array) -> EMState:
@@ -54,7 +54,7 @@ def score(em: EM, state: EMState) -> EMState:
         split(gradient)[1] * state.offset[offsets] > 0
     )
     # An offset that presses on its cell's edge is held there, by a prior as stiff as can be.
-    prior = (jnp.zeros(len(powers)), 1e30 * pressed, em.coupling_normal(state)[1])
+    prior = (jnp.zeros(len(powers)), 1e30 * pressed.ravel(), em.coupling_normal(state)[1])
     information = em.target.data.snapshots * rows @ rows.T + jnp.diag(jnp.concatenate(prior))
 
     def attempt(best: tuple[Array, EMState], damping: Array) -> tuple[tuple[Array, EMState], None]:

@@ -52,7 +52,7 @@ def coupling_starts(problem: Problem, sources: int, lags: int) -> Iterator[Compl
         best, least = [], np.inf
         for directions in (guess for guess in guesses if guess is not None):
             terms = scans.toeplitz_terms(array, directions, subspace, band)
-            misfit = unexplained(problem, np.rad2deg(directions), toeplitz(array, terms)).misfit
+            misfit = unexplained(problem, directions, toeplitz(array, terms)).misfit
             if misfit < least:
                 best, least = [np.pad(terms, (0, len(none) - band))], misfit
             if misfit < POOR_MISFIT:

@@ -21,6 +21,7 @@ from bayesdoa._inference.search.moves import SHOWS
 # A part can gain only from the residual. Where chance would leave as much more often than this, the
 # parts are not screened. So clean data takes one fit, and no more.
 _CHANCE, _EXCESS = 0.1, 1.1  # On a large array it must also be this many times its mean.
+_NOT_RULED_OUT = -2.0  # the log odds from which the usual coupling is fitted, favoured or not
 _PAIR = 0.8  # beamwidths. Two sources within this may be one cluster.
 _ECHO_COST = 6.0  # about what an echo pays for its direction, and half as much for each signal
 
@@ -57,18 +58,24 @@ def _worth_screening(fitted: Fitted, absent: list[Part]) -> list[Part]:
         if isinstance(part, parts.Correlation):
             return among
         if part.bends_waves:
-            return across
+            return across or _is_usual(part)
         # With fewer snapshots than sensors the whole residual says little, so try cheap parts.
         return whole or (is_short and len(part.prior(len(fitted.fit.angles)).mean) < 3)
 
     return list(filter(may_gain, absent))
 
 
+def _is_usual(part: Part) -> bool:
+    """Tell a coupling that is as likely as none. It can move a source and leave little residual."""
+    return isinstance(part, parts.Coupling) and part.prior(1).log_odds.max() >= 0
+
+
 def _additions(mode: Mode, absent: list[Part]) -> Iterator[Move]:
     """Add each part that the data favours. One that it does not would hardly move the answer."""
     for part, sized in zip(absent, screen(mode.state.fit, absent), strict=True):
         gain, settled = float(sized.gains[sized.best]), float(sized.determined[sized.best])
-        if sized.log_factors[sized.best] > (-1 if mode.room else 1):
+        is_favoured = sized.log_factors[sized.best] > (-1 if mode.room else 1)
+        if is_favoured or (_is_usual(part) and sized.log_total > _NOT_RULED_OUT):
             hints = {part: Setting(part.prior(mode.count).mean, sized.best)}
             start = Start(mode.parts | {part}, mode.angles, mode, hints)
             yield Move(

@@ -21,7 +21,17 @@ from bayesdoa._model.coupling import (
 
 Couplings = tuple[Coupling, ...]
 
-_BANDS = [(4, 0.5), (1, 0.5), (2, 0.5), (3, 0.5), (8, 0.5), (4, 0.1)]  # Toeplitz steps, and scale
+# Most antennas couple weakly: by about −14 dB to a neighbour. Other bands and sizes are rarer.
+USUAL_SCALE = 0.2
+_BANDS = [
+    (4, 0.5),
+    (1, 0.5),
+    (2, 0.5),
+    (3, 0.5),
+    (8, 0.5),
+    (4, 0.1),
+    (4, USUAL_SCALE),
+]  # steps, scale
 
 
 def couplings_for(problem: Problem, named: Couplings = ()) -> Couplings:

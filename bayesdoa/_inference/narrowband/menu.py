@@ -30,7 +30,8 @@ from bayesdoa._model.source import CENTRE_SD, SHAPE_SD, Cluster, Scatterers
 
 # The odds that each part is present. The other faults have those of `unknown_size`.
 GAIN_ODDS = 0.3  # of errors in the channels' gains, which are the commonest fault
-COUPLING_ODDS = 0.1  # of all its kinds together
+USUAL_COUPLING_ODDS = 1.0  # of the weak coupling that most antennas have
+COUPLING_ODDS = 0.1  # of all its other kinds together
 MULTIPATH_ODDS = 1.0  # of a weak diffuse field, which most sites have
 CORRELATION_ODDS = 0.3  # of the sources' signals
 PATTERN_ODDS = 0.05  # of errors that vary with direction

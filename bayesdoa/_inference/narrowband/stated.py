@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdoa._arrays.angles import Floats, Sector
+from bayesdoa._arrays.angles import Floats, Sector, nearest_turn
 from bayesdoa._arrays.base import Array
 from bayesdoa._inference.narrowband import menu, parts
-from bayesdoa._inference.narrowband.couplings import Couplings, couplings_for, log_odds
+from bayesdoa._inference.narrowband.couplings import USUAL_SCALE, Couplings, couplings_for, log_odds
 from bayesdoa._inference.narrowband.directions import Azimuths
 from bayesdoa._inference.narrowband.menu import Menu
 from bayesdoa._inference.narrowband.parts import Part
@@ -27,7 +27,8 @@ from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.prior import default_counts
 from bayesdoa._inference.sizes import gaussian_prior
 from bayesdoa._model import defaults
-from bayesdoa._model.coupling import Coupling, Uncoupled, has_lags, lag_form
+from bayesdoa._model.circular import is_circular
+from bayesdoa._model.coupling import Coupling, Toeplitz, Uncoupled, has_lags, lag_form
 from bayesdoa._model.gains import Gains
 from bayesdoa._model.noise import CORRELATION_SD, CorrelatedNoise, UnequalNoise
 from bayesdoa._model.priors import SLOTS, Priors, rivals, stated
@@ -101,10 +102,13 @@ def _default_couplings(array: Array, couplings: Couplings) -> list[Part]:
     shares, families = log_odds(coupled), defaultdict(list)
     for each in coupled:
         families[type(each) if each.kind == "toeplitz" else each].append(each)
-    return [
-        menu.coupling(array, own, [menu.COUPLING_ODDS * math.exp(shares[c.kind]) for c in own])
-        for own in families.values()
-    ]
+
+    def odds(each: Coupling) -> float:
+        if isinstance(each, Toeplitz) and each.scale == USUAL_SCALE:
+            return menu.USUAL_COUPLING_ODDS
+        return menu.COUPLING_ODDS * math.exp(shares[each.kind])
+
+    return [menu.coupling(array, own, map(odds, own)) for own in families.values()]
 
 
 def _choices(
@@ -205,10 +209,11 @@ def azimuth_prior(prior: Any, sources: int | None, sector: Sector) -> Azimuths:
         low, high = np.maximum(low, prior.low), np.minimum(high, prior.high)
     else:
         draws, is_exact = _draws("direction", prior, shape), False
+        draws = nearest_turn(draws, (low + high) / 2)
         is_shared = isinstance(prior, dist.Distribution) and prior.shape() == ()
         draws = draws.reshape(-1, 1) if is_shared else draws
         mean, precision = np.median(draws, axis=0), 1 / np.maximum(draws.var(axis=0), 1e-12)
-        support = getattr(prior, "support", None)
+        support = None if is_circular(prior) else getattr(prior, "support", None)
         low = np.maximum(low, getattr(support, "lower_bound", -np.inf))
         high = np.minimum(high, getattr(support, "upper_bound", np.inf))
     table = np.array(np.broadcast_arrays(low, high, mean, precision, [0]), float)[:4]
@@ -243,8 +248,12 @@ def log_counts(priors: Priors, most: int) -> Floats:
 
 def prior_middle(prior: Any, sources: int | None) -> float:
     """Return the azimuth in degrees, to the nearest 15°, about which a prior on direction lies."""
-    medians = np.median(_draws("direction", prior, _shape_of(prior, sources)), axis=0)
-    return 15.0 * round((medians.min() + medians.max()) / 30)
+    draws = _draws("direction", prior, _shape_of(prior, sources))
+    # A circular prior's draws may lie on both sides of its own seam, where a median means nothing.
+    means = np.angle(np.exp(1j * np.deg2rad(draws)).mean(axis=0), deg=True)
+    is_wound = np.ptp(draws, axis=0) > 180
+    middles = np.where(is_wound, nearest_turn(means, draws.mean(axis=0)), np.median(draws, axis=0))
+    return 15.0 * round((middles.min() + middles.max()) / 30)
 
 
 def _shape_of(prior: Any, sources: int | None) -> tuple[int, ...]:

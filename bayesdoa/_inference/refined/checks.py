@@ -7,24 +7,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._data.eigen import POOR_MISFIT
 from bayesdoa._inference.narrowband.scans import gain
 from bayesdoa._inference.narrowband.stated import translate
-from bayesdoa._inference.problem import unsupported_warning
+from bayesdoa._inference.problem import Problem, unsupported_warning
 from bayesdoa._inference.refined.inference import run_search
 from bayesdoa._inference.refined.outside import lifted
-from bayesdoa._inference.refined.solution import Solution
+from bayesdoa._inference.refined.solution import Solution, solution_of
 from bayesdoa._inference.refined.summary import Summary
 from bayesdoa._inference.search.loop import WINDOW
 from bayesdoa._inference.search.prior import only_count
 from bayesdoa._model.choice import form_name
 from bayesdoa._model.gains import TO_LOG
-from bayesdoa._model.priors import Priors, is_plain
+from bayesdoa._model.priors import SLOTS, Priors, is_plain
 from bayesdoa._util.notices import Notice
 from bayesdoa._util.text import percent
 
-_RIVAL_ODDS = 0.2  # Another answer with the same count is named from these odds.
+RIVAL_ODDS = 0.2  # Another answer with the same count is named from these odds.
 _PAIR_CHANCE = 0.15  # A source is said to be perhaps two from this probability.
+_MOST_RESHAPING = 1.4  # the factor by which two measures of a direction's width may differ
 _NEGLIGIBLE = 1e-5  # Missing this share of the signal is no cause for a warning.
 _UNCALIBRATED = 0.35  # the root-mean-square error of the elements' responses, in nepers and radians
 _MOST_CORRELATION = 0.2  # between channels, that may be left unexplained with no warning
@@ -43,22 +45,40 @@ def fit_warnings(summary: Summary) -> list[Notice]:
             "noise is like, so there may be some. Give their number, or more snapshots."
         )
         warnings.append(Notice("few-snapshots", text))
-    return warnings + doubt_warnings(summary)
+    return warnings + _stand_in_warning(summary) + doubt_warnings(summary)
 
 
 def doubt_warnings(summary: Summary) -> list[Notice]:
     """Return the warnings that hold for any likelihood."""
-    model, count, warnings = summary.model, len(summary.angles), []
-    if not summary.solution.converged:
+    model, warnings = summary.model, _gaussian_warning(summary.solution)
+    if not summary.solution.converged and not warnings:
         text = "The fit stopped before it converged. Check it with method nuts."
         warnings.append(Notice("not-converged", text))
     # A source that is not there has rivals everywhere.
     warnings += list(_unsupported_warnings(summary)) or _rival_warnings(summary)
     warnings += _pair_warnings(summary)
-    if callable(model.form) and not count:
+    if callable(model.form) and summary.solution.parts:
         text = f"With no source to start from, the model {form_name(model)} was not run."
         warnings.append(Notice("model-not-run", text))
     return warnings
+
+
+def _gaussian_warning(found: Solution) -> list[Notice]:
+    """A kink in a prior, or a bent ridge, makes the curvature at the mode a poor guide."""
+    if found.gaussian is None or not len(found.sites.get("direction", ())):
+        return []
+    from bayesdoa._inference.density.laplace import width_ratios
+
+    ratios = width_ratios(*found.gaussian).ravel()
+    worst = ratios[np.abs(np.log(ratios)).argmax()]
+    if 1 / _MOST_RESHAPING < worst < _MOST_RESHAPING:
+        return []
+    text = (
+        "The posterior is not Gaussian here: its slopes a little way off the mode suggest an "
+        f"interval {worst:.2g} times as wide as this one. A prior with a kink, such as Laplace's, "
+        "does that. Use method nuts or smc."
+    )
+    return [Notice("poor-gaussian", text)]
 
 
 def surplus_warning(summary: Summary) -> list[Notice]:
@@ -75,6 +95,23 @@ def surplus_warning(summary: Summary) -> list[Notice]:
         "noise. There may be more sources, one outside the sector, or noise that is not white."
     )
     return [Notice("more-signals", text)]
+
+
+def _stand_in_warning(summary: Summary) -> list[Notice]:
+    """Say if a user's function has more sources, where the default model sees a fault instead."""
+    default, count = summary.inference.default, len(summary.angles)
+    if default is None or default.counts is None or not default.count < count < len(default.counts):
+        return []
+    found = solution_of(default.posterior.with_count(default.count)[0])
+    faults = [slot for slot, part in found.parts.items() if part != SLOTS[slot].plain]
+    if not faults or default.counts[count] > math.exp(-WINDOW):
+        return []
+    text = (
+        f"The model {form_name(summary.model)} finds {count} sources. The default model finds "
+        f"{default.count}, and puts the rest down to the {' and the '.join(faults)}. If your model "
+        "lacks that, its further sources may not be real."
+    )
+    return [Notice("models-disagree", text)]
 
 
 def _powers_inside(summary: Summary) -> np.ndarray:
@@ -143,16 +180,21 @@ def _unsupported_warnings(summary: Summary) -> Iterator[Notice]:
         yield unsupported_warning(summary.problem, angle)
 
 
+def rival_warning(problem: Problem, angles: Floats, odds: float) -> Notice:
+    """Word the warning for another answer with as many sources."""
+    return Notice(
+        "rival-solution",
+        f"A rival solution, at {problem.in_words(angles)}, has {odds:.2f} times the evidence of "
+        "this one.",
+    )
+
+
 def _rival_warnings(summary: Summary) -> list[Notice]:
     first, *others = summary.answers
     return [
-        Notice(
-            "rival-solution",
-            f"A rival solution, at {summary.problem.in_words(each.terms[0].angles)}, has "
-            f"{each.probability / first.probability:.2f} times the evidence of this one.",
-        )
+        rival_warning(summary.problem, each.terms[0].angles, each.probability / first.probability)
         for each in others[:2]
-        if each.probability > _RIVAL_ODDS * first.probability and not each.terms[0].faint
+        if each.probability > RIVAL_ODDS * first.probability and not each.terms[0].faint
     ]
 
 
@@ -175,7 +217,8 @@ def _pair_warnings(summary: Summary) -> list[Notice]:
 
 def _above_warning(summary: Summary) -> list[Notice]:
     """Say if the data is much likelier with the sources above a flat array's plane."""
-    mode, problem = summary.inference.weighed.terms[0].mode, summary.problem
+    inference, problem = summary.inference.default or summary.inference, summary.problem
+    mode = inference.weighed.terms[0].mode
     rank = problem.data.eigen.rank
     if (mode.is_settled and not mode.parts and mode.count <= rank) or not (
         above := lifted(problem)

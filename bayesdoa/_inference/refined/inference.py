@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdoa._arrays.angles import Floats
+from bayesdoa._arrays.base import shares_places
 from bayesdoa._arrays.lags import most_sources
 from bayesdoa._inference.narrowband.likelihood import Narrowband
 from bayesdoa._inference.narrowband.stated import Translation, log_counts, translate
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.outside import waves_outside
 from bayesdoa._inference.refined.solution import Solution, solution_of
+from bayesdoa._inference.search.answers import answers
 from bayesdoa._inference.search.likelihood import Start
 from bayesdoa._inference.search.loop import WINDOW, search
 from bayesdoa._inference.search.posterior import Posterior
@@ -22,6 +24,9 @@ from bayesdoa._inference.search.prior import SourcePrior, default_counts, only_c
 from bayesdoa._model.choice import Model
 from bayesdoa._model.priors import SLOTS, Priors, is_plain, stated
 from bayesdoa._util.errors import MAX_SOURCES
+
+_ORIGINS, _LIKELY = 3, 3.0  # A function starts from this many answers, up to so many nats behind.
+_MOST_A_SENSOR = 2  # sources that are weighed under a function, which may know more of its signals
 
 
 @dataclass(frozen=True)
@@ -33,33 +38,36 @@ class Inference:
     counts: Floats | None  # each count's probability, unless the count was given
     weighed: Posterior  # as the NumPy search left it, with its faint sources
     signals: int = 0  # that the data holds at least, if more are known of than were fitted
+    default: Inference | None = None  # the default model's, beside that of a user's function
 
 
 def infer(problem: Problem, model: Model) -> Inference:
     """Weigh the count and the faults. Then fit any model that the user stated, as it stands."""
-    priors, is_function = model.priors, callable(model.form)
-    has_parts = not is_function and bool(model.misfit or stated(priors).keys() & SLOTS.keys())
+    if callable(model.form):
+        return _of_function(problem, model)
+    priors = model.priors
+    has_parts = bool(model.misfit or stated(priors).keys() & SLOTS.keys())
     if has_parts and problem.sources is not None:
         found = _as_stated(problem, model, [])
         inference = Inference(found, problem.sources, None, found)
         inexact = translate(problem, priors, with_faults=False).inexact
     else:
         usual = translate(problem, priors, with_faults=True)
-        inference, inexact = _weigh(problem, priors, usual), usual.inexact
+        inference, inexact = _weigh(problem, model, usual), usual.inexact
         if has_parts:
             guess = inference.posterior.with_count(inference.count)[0].angles
             found = _as_stated(replace(problem, sources=inference.count), model, [guess])
             inference = with_refit(inference, found, log_counts(priors, _most(problem)))
 
-    if inexact or (is_function and inference.count):
+    if inexact:
         from bayesdoa._inference.refined.traced import refit
 
         terms = inference.posterior.with_count(inference.count)
         found = refit(replace(problem, sources=inference.count), model, terms, inexact)
         inference = with_refit(inference, found, log_counts(priors, _most(problem)))
-    if is_function or has_parts:
+    if has_parts:
         # An eigenvalue is sure to be a signal only if the model has point sources in white noise.
-        is_white = has_parts and is_plain(priors, "noise") and is_plain(priors, "source")
+        is_white = is_plain(priors, "noise") and is_plain(priors, "source")
         eigen = problem.data.eigen
         inference = replace(inference, signals=eigen.rank if is_white and eigen.shows_noise else 0)
     return inference
@@ -90,11 +98,33 @@ def run_search(
     return Posterior.of(search(problem, likelihood, prior, starts), prior)
 
 
-def _weigh(problem: Problem, priors: Priors, usual: Translation) -> Inference:
+def _of_function(problem: Problem, model: Model) -> Inference:
+    """Search a user's function. It starts from the default model's modes, where that one serves."""
+    from bayesdoa._inference.refined.own_model import can_be_silent, search_function
+
+    given, default, origins = problem.sources, None, []
+    if not shares_places(problem.array):
+        served = None if given is None else min(given, _most(problem))
+        default = infer(replace(problem, sources=served), Model("source", model.priors))
+        terms = default.posterior.with_count(default.count)[:1] + default.posterior.terms
+        likely = [term for term in terms if term.log_weight > terms[0].log_weight - _LIKELY]
+        origins = [solution_of(each.terms[0]).sites for each in answers(problem.array, likely)]
+    most = min(_MOST_A_SENSOR * problem.array.sensors, MAX_SOURCES)
+    counts = log_counts(model.priors, most) if given is None else only_count(given)
+    if default is not None and not default.count and not can_be_silent(problem, model):
+        return default
+    found = search_function(problem, model, origins[:_ORIGINS], counts)
+    chances = found.count_probabilities(most) if given is None else None
+    count = len(counts) - 1 if chances is None else int(chances.argmax())
+    weighed = default.weighed if default is not None and default.count == given else found
+    return Inference(found, count, chances, weighed, default=default)
+
+
+def _weigh(problem: Problem, model: Model, usual: Translation) -> Inference:
     """Search with every fault. But no fault may stand in for a source that the user ruled out."""
     eigen, given, most = problem.data.eigen, problem.sources, _most(problem)
-    counts = log_counts(priors, most) if given is None else only_count(given)
-    posterior, signals = run_search(problem, usual, counts), 0
+    counts = log_counts(model.priors, most) if given is None else only_count(given)
+    posterior, signals = run_search(problem, usual, counts, misfit=model.misfit), 0
     if eigen.shows_noise and not posterior.terms[0].mode.is_settled:
         if outside := waves_outside(problem):
             signals = eigen.rank
@@ -103,7 +133,8 @@ def _weigh(problem: Problem, priors: Priors, usual: Translation) -> Inference:
         elif given is not None and given < min(eigen.rank, most) and usual.azimuths.is_exchangeable:
             signals = _signals_beyond(problem, usual, given, posterior.terms[0].angles)
     if signals:
-        posterior = run_search(problem, usual._replace(menu=usual.menu.plain()), counts)
+        plain = usual._replace(menu=usual.menu.plain())
+        posterior = run_search(problem, plain, counts, misfit=model.misfit)
     if given is not None:
         return Inference(posterior, given, None, posterior, signals)
     chances = posterior.count_probabilities(most)

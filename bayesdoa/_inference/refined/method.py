@@ -25,14 +25,19 @@ class Refined(SourceMethod):
     name: ClassVar[str] = "refined"
 
     def _run(self, problem: Problem) -> Fit:
-        model = model_for(self.name, problem.model, ("source",))
-        problem = _with_count_from_prior(problem, model.priors)
-        if problem.bins is not None:
-            from bayesdoa._inference.refined.wide import fit_wideband
+        return fit_with_summary(problem)[0]
 
-            return fit_wideband(self.name, problem, model)
-        summary = Summary(problem, model, infer(problem, model))
-        return summary.result(self.name, fit_warnings(summary))
+
+def fit_with_summary(problem: Problem) -> tuple[Fit, Summary]:
+    """Return the result of `refined`, and the modes behind it."""
+    model = model_for(Refined.name, problem.model, ("source",))
+    problem = _with_count_from_prior(problem, model.priors)
+    if problem.bins is not None:
+        from bayesdoa._inference.refined.wide import fit_wideband
+
+        return fit_wideband(Refined.name, problem, model)
+    summary = Summary(problem, model, infer(problem, model))
+    return summary.result(Refined.name, fit_warnings(summary)), summary
 
 
 def count_sources(problem: Problem) -> tuple[int, list[Notice]]:

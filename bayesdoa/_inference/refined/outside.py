@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesdoa._arrays.angles import Floats, is_whole_turn
-from bayesdoa._arrays.base import separations, shape_of
+from bayesdoa._arrays.base import separations, shape_of, shares_places
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._arrays.positions import is_flat
 from bayesdoa._arrays.scan import clipped, scan
@@ -36,7 +36,7 @@ def lifted(problem: Problem) -> Problem | None:
     array = problem.array
     if problem.elevation is not None or isinstance(array, Measured) or array.sensors < 4:
         return None
-    if shape_of(array).line is not None or not is_flat(array.positions):
+    if shares_places(array) or shape_of(array).line is not None or not is_flat(array.positions):
         return None
     above = replace(problem, elevation=(0.0, 90.0))
     waves = _plane_waves(above)

@@ -36,6 +36,7 @@ class Solution:
     converged: bool
     words: dict[str, str] = field(default_factory=dict)  # for the faults that were found, by slot
     tempered_by: float = 1.0  # the part of τ that is spread over the whole residual
+    gaussian: tuple[Any, Any] | None = None  # the `Target` and its `Laplace`, if fitted by autodiff
 
     def settled(self, model: Model, problem: Problem) -> Model:
         """Return the user's model with these parts. N sources or more are taken as independent."""
@@ -56,7 +57,8 @@ def solution_of(term: Term) -> Solution:
     if not term.faint:
         return found
     powers = np.append(found.sites.get("source_power", []), term.faint_powers)
-    added = {"source_power": powers, "source_precision": 1 / powers}
+    is_known = len(powers) == term.count and np.isfinite(powers).all()
+    added = {"source_power": powers, "source_precision": 1 / powers} if is_known else {}
     return replace(found, sites=found.sites | as_sites(term.angles) | added)
 
 

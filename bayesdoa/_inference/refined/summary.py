@@ -26,7 +26,7 @@ from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
 
 _PLAINER = 2.0  # nats. A fault is named only if it leads the same answer without it by this much.
-_LEAST_LISTED = 0.02  # the probability from which another answer is listed
+LEAST_LISTED = 0.02  # the probability from which another answer is listed
 
 
 @dataclass(eq=False)
@@ -108,11 +108,11 @@ class Summary:
     def _alternatives(self) -> list[Alternative]:
         others = [term for term in self.inference.posterior.terms if term.count != len(self.angles)]
         listed = self.answers[1:]
-        if sum(math.exp(term.log_weight) for term in others) > _LEAST_LISTED:
-            least = math.log(_LEAST_LISTED) - 2
+        if sum(math.exp(term.log_weight) for term in others) > LEAST_LISTED:
+            least = math.log(LEAST_LISTED) - 2
             listed += answers(self.problem.array, [t for t in others if t.log_weight > least])
         listed.sort(key=lambda answer: -answer.probability)
-        return [_alternative(answer) for answer in listed if answer.probability >= _LEAST_LISTED]
+        return [_alternative(answer) for answer in listed if answer.probability >= LEAST_LISTED]
 
     def _shares(self) -> dict[str, dict[str, float]]:
         """Return each kind's share of the evidence: for coupling, and for the parts asked for."""

@@ -1,4 +1,4 @@
-"""The likelihood of any NumPyro model, by autodiff: for a user's own priors, parts and functions.
+"""The likelihood of the source model by autodiff, for a user's own priors and parts.
 
 Each structure of model takes seconds to compile. So the NumPy search goes first, with stand-ins,
 and this one starts from the modes that it found.
@@ -19,12 +19,12 @@ from bayesdoa._arrays.angles import Floats, from_sites
 from bayesdoa._inference.density.flat import Evaluation
 from bayesdoa._inference.density.laplace import Laplace, laplace
 from bayesdoa._inference.density.residual import residuals
-from bayesdoa._inference.density.target import Target, make_target, point_at, run_at
+from bayesdoa._inference.density.target import Target, make_target, run_at
 from bayesdoa._inference.narrowband.menu import CORRELATION_ODDS
 from bayesdoa._inference.narrowband.stated import log_rival_odds
 from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.refined.own_starts import at_medians
 from bayesdoa._inference.refined.solution import Solution, solution_of
-from bayesdoa._inference.refined.user_start import function_start
 from bayesdoa._inference.residual import freedom
 from bayesdoa._inference.search.likelihood import Likelihood, Mode, Start
 from bayesdoa._inference.search.loop import search
@@ -34,7 +34,6 @@ from bayesdoa._model.choice import Model
 from bayesdoa._model.defaults import CORRELATION_SD
 from bayesdoa._model.describe import describe
 from bayesdoa._model.priors import SLOTS, rivals
-from bayesdoa._util.errors import InputError
 from bayesdoa._util.precision import double_precision
 
 _ORIGINS, _BEHIND = 4, 3.0  # Up to this many modes are refitted, from this many nats behind.
@@ -47,8 +46,6 @@ def refit(problem: Problem, model: Model, terms: list[Term], inexact: frozenset[
     origins = [term for term in terms if term.log_weight > terms[0].log_weight - _BEHIND]
     likelihood = Traced(problem, model, origins[:_ORIGINS], sorted(inexact & SLOTS.keys()))
     prior = replace(terms[0].prior, log_counts=only_count(terms[0].count))
-    if callable(model.form):
-        prior = replace(prior, expects_pairs=False)
     for _ in range(_MISFIT_ROUNDS):
         posterior = Posterior.of(search(problem, likelihood, prior), prior)
         if not likelihood.remeasure([term.mode.state for term in posterior.terms]):
@@ -93,18 +90,19 @@ class Traced(Likelihood):
 
     def fit(self, start: Start, least: float) -> Mode | None:
         (choice,), attempt, count = start.parts, start.hints, len(start.angles)
-        choice.target = choice.target or self._target(attempt.origin, count)
+        choice.target = choice.target or make_target(
+            self.problem, attempt.origin.settled(self.model, self.problem), count
+        )
         target = choice.target.tempered(self.misfit)
         if attempt.point is None:
-            begin = function_start if callable(self.model.form) else point_at
-            attempt.point = begin(target, attempt.origin.sites)
+            attempt.point = at_medians(target, attempt.origin.sites)
         gaussian = laplace(target, attempt.point)
         attempt.point = gaussian.mode
         if not math.isfinite(gaussian.log_evidence):
             return None
 
         run = jax.device_get(run_at(target, gaussian.mode))
-        found = self._solution(attempt.origin, run, gaussian, count)
+        found = self._solution(attempt.origin, target, run, gaussian)
         angles = from_sites(found.sites) if count else start.angles
         sd = np.deg2rad(gaussian.direction_sd).reshape(angles.shape).clip(1e-12, np.pi)
         evidence = gaussian.log_evidence + choice.log_prior + attempt.log_alike
@@ -124,11 +122,6 @@ class Traced(Likelihood):
 
     def _from(self, term: Term) -> Iterator[Start]:
         found, fitted = solution_of(term), term.mode.state
-        if callable(self.model.form):
-            choice = self._choices.setdefault((), _Choice(0.0))
-            attempt = _Attempt(replace(found, parts={}, words={}), 0.0)
-            yield Start(frozenset([choice]), term.angles, hints=attempt)
-            return
         kept = {slot: part for slot, part in found.parts.items() if slot not in self._named}
         words = {slot: text for slot, text in found.words.items() if slot in kept}
         log_kept = fitted.menu.log_prior_in(term.mode.parts, term.count, kept.keys())
@@ -143,35 +136,20 @@ class Traced(Likelihood):
             attempt = _Attempt(origin, fitted.menu.powers.log_alike(fitted.log_powers))
             yield Start(frozenset([choice]), term.angles, hints=attempt)
 
-    def _target(self, origin: Solution, count: int) -> Target:
-        target = make_target(self.problem, origin.settled(self.model, self.problem), count)
-        if not callable(self.model.form):
-            return target
-        if not run_at.eval_shape(target, point_at(target, {})).observed:
-            if self.model.misfit not in (None, 1):
-                raise InputError(
-                    "The misfit divides the log likelihood of bd.observe, which this model does "
-                    "not call. Leave the misfit out, or scale the likelihood in the function."
-                )
-            self.misfit = 1.0
-        return target
-
     def _solution(
-        self, origin: Solution, run: Evaluation, gaussian: Laplace, count: int
+        self, origin: Solution, target: Target, run: Evaluation, gaussian: Laplace
     ) -> Solution:
-        data, left, mixing = self.problem.data, None, None
-        if run.value is not None:
-            left = residuals(data, run.value.covariance(), count, gaussian)
-            mixing = run.value.coupling
+        data, left, count = self.problem.data, residuals(target, run, gaussian), target.sources
         degrees = 1e6 if self.model.misfit else freedom(left, self.misfit, data, count)
         return replace(
             origin,
             sites=run.sites,
-            mixing=mixing,
+            mixing=run.value.coupling,
             misfit=self.misfit,
             residuals=left,
             freedom=min(degrees, origin.freedom) if origin.words else degrees,
             converged=gaussian.converged,
+            gaussian=(target, gaussian),
             tempered_by=origin.tempered_by if origin.words else 1.0,
         )
 
@@ -181,8 +159,7 @@ class Traced(Likelihood):
         Their Bayes factor is the posterior's density at no correlation, over the prior's there
         (Savage and Dickey). So it takes no second model, which would have to be compiled.
         """
-        is_default = self.model.priors.correlation is None and not callable(self.model.form)
-        if not is_default or "correlation" not in run.places:
+        if self.model.priors.correlation is not None or "correlation" not in run.places:
             return 0.0
         place = run.places["correlation"]
         mean, covariance = gaussian.mode[place], gaussian.root[place] @ gaussian.root[place].T

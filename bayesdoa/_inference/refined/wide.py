@@ -17,12 +17,12 @@ from bayesdoa._inference.narrowband.stated import azimuth_prior, log_counts
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.checks import doubt_warnings
 from bayesdoa._inference.refined.inference import Inference, with_refit
-from bayesdoa._inference.refined.solution import Solution
+from bayesdoa._inference.refined.solution import Solution, solution_of
 from bayesdoa._inference.refined.summary import Summary
 from bayesdoa._inference.refined.wiring import wiring_warnings
 from bayesdoa._inference.search.likelihood import Mode, Start
 from bayesdoa._inference.search.loop import WINDOW, search
-from bayesdoa._inference.search.posterior import Posterior
+from bayesdoa._inference.search.posterior import Posterior, Term
 from bayesdoa._inference.search.prior import SourcePrior, only_count
 from bayesdoa._inference.wideband import faults
 from bayesdoa._inference.wideband.faults import NOISE_FAULTS, Fault, usual_faults
@@ -45,7 +45,7 @@ _FOR_TALKERS = {"count", "direction", "elevation", "gains"}  # the priors that t
 _TOPICS = {"gains": "gains", "shared_noise": "noise", "noise_levels": "noise"}  # else "geometry"
 
 
-def fit_wideband(method: str, problem: Problem, model: Model) -> Fit:
+def fit_wideband(method: str, problem: Problem, model: Model) -> tuple[Fit, Summary]:
     """Search the model of talkers if the sound has onsets, and else that of steady signals."""
     bins, priors = problem.bins, model.priors
     assert bins is not None
@@ -59,15 +59,28 @@ def fit_wideband(method: str, problem: Problem, model: Model) -> Fit:
     warnings = _fit_warnings(problem, priors, posterior)
 
     is_exact = azimuth_prior(priors.direction, problem.sources, problem.sector).is_exact
-    if callable(model.form) or not is_exact or stated(priors).keys() - {"count", "direction"}:
-        from bayesdoa._inference.refined.wide_traced import refit
-
-        if inference.count:
-            found = refit(problem, model, inference.posterior.with_count(inference.count)[0])
-            inference = with_refit(inference, found, _log_counts(problem, priors))
+    if inference.count and (callable(model.form) or not is_exact or _has_own_priors(priors)):
+        found = _refit(problem, model, inference.posterior.with_count(inference.count))
+        inference = with_refit(inference, found, _log_counts(problem, priors))
     summary = Summary(problem, model, inference)
     fit = summary.result(method, warnings + doubt_warnings(summary))
-    return replace(fit, explanations=_words(problem) | fit.explanations)
+    return replace(fit, explanations=_words(problem) | fit.explanations), summary
+
+
+def _has_own_priors(priors: Priors) -> bool:
+    return bool(stated(priors).keys() - {"count", "direction"})
+
+
+def _refit(problem: Problem, model: Model, terms: list[Term]) -> Posterior:
+    """Fit the NumPyro model itself. Its many levels cannot be drawn blind, so the count stays."""
+    from bayesdoa._inference.refined.own_model import search_function
+    from bayesdoa._inference.refined.wide_traced import refit
+
+    if not callable(model.form):
+        return refit(problem, model, terms[0])
+    return search_function(
+        problem, model, [solution_of(terms[0]).sites], only_count(terms[0].count)
+    )
 
 
 def _best_region(problem: Problem, priors: Priors, may_rise: bool) -> tuple[Problem, Posterior]:

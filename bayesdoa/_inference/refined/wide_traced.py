@@ -1,4 +1,4 @@
-"""A user's own priors, parts or function on a wide band, by autodiff from the default's fit."""
+"""A user's own priors or parts on a wide band, by autodiff from the default's fit."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ import numpy as np
 
 from bayesdoa._arrays.angles import from_sites
 from bayesdoa._inference.density.laplace import laplace
-from bayesdoa._inference.density.target import make_target, point_at, run_at
+from bayesdoa._inference.density.target import make_target, run_at
 from bayesdoa._inference.narrowband.stated import log_rival_odds
 from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.refined.own_starts import at_medians
 from bayesdoa._inference.refined.solution import Solution, solution_of
-from bayesdoa._inference.refined.user_start import function_start
 from bayesdoa._inference.search.likelihood import Mode
 from bayesdoa._inference.search.posterior import Posterior, Term
 from bayesdoa._inference.wideband.steady import residual_ratio
@@ -31,7 +31,7 @@ _MISFIT_ROUNDS = 4
 def refit(problem: Problem, model: Model, term: Term) -> Posterior:
     """Fit each of the model's rivals from one term. They share a misfit, so that they compare."""
     origin = solution_of(term)
-    is_own = callable(model.form) or bool(stated(model.priors).keys() & SLOTS.keys())
+    is_own = bool(stated(model.priors).keys() & SLOTS.keys())
     rivals = list(_rivals(model, origin)) if is_own else [(origin, 0.0)]
     is_measured = model.misfit is None and "class_share" not in origin.sites
     least, misfit = 1.0 if is_own else origin.misfit, origin.misfit
@@ -51,9 +51,6 @@ def refit(problem: Problem, model: Model, term: Term) -> Posterior:
 
 def _rivals(model: Model, origin: Solution) -> Iterator[tuple[Solution, float]]:
     """Yield each choice of the stated parts, with plain ones elsewhere, and its log prior."""
-    if callable(model.form):
-        yield replace(origin, parts={}, words={}, mixing=None), 0.0
-        return
     named = {slot: rivals(model.priors, slot) or (SLOTS[slot].plain,) for slot in SLOTS}
     for chosen in itertools.product(*named.values()):
         parts = dict(zip(named, chosen, strict=True))
@@ -66,8 +63,7 @@ def _fit(problem: Problem, model: Model, origin: Solution) -> tuple[Mode, float]
     bins, count = problem.bins, len(origin.sites["direction"])
     assert bins is not None
     target = make_target(problem, origin.settled(model, problem), count, origin.misfit)
-    begin = function_start if callable(model.form) else point_at
-    gaussian = laplace(target, begin(target, origin.sites))
+    gaussian = laplace(target, at_medians(target, origin.sites))
     run, ratio, mixing = jax.device_get(run_at(target, gaussian.mode)), 1.0, None
     if run.value is not None:
         inverse, spent = (
@@ -76,6 +72,7 @@ def _fit(problem: Problem, model: Model, origin: Solution) -> tuple[Mode, float]
         )
         ratio, mixing = residual_ratio(bins, inverse, spent), run.value.coupling
     found = replace(origin, sites=run.sites, mixing=mixing, converged=gaussian.converged)
+    found = replace(found, gaussian=(target, gaussian))
     angles = from_sites(run.sites)
     sd = np.deg2rad(gaussian.direction_sd).reshape(angles.shape).clip(1e-12, np.pi)
     return Mode(frozenset(), angles, sd, 0.0, gaussian.log_evidence, state=found), ratio

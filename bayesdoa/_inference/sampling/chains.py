@@ -25,8 +25,9 @@ from numpyro.infer.hmc_util import dual_averaging
 
 from bayesdoa._inference.density.flat import evaluate
 from bayesdoa._inference.density.target import Target
-from bayesdoa._inference.sampling.coordinates import carry_gaussian, to_point
-from bayesdoa._inference.sampling.modes import MAX_MODES, Mode
+from bayesdoa._inference.sampling.cell_modes import MAX_MODES, Peak
+from bayesdoa._inference.sampling.coordinates import carry_gaussian, matching_orders, to_point
+from bayesdoa._util.compiling import compiled
 from bayesdoa._util.precision import double_precision
 
 Floats = NDArray[np.float64]
@@ -59,13 +60,16 @@ class Chains:
     """Chains that share a metric, and run in threads: a jitted call releases the GIL."""
 
     def __init__(
-        self, target: Target, modes: list[Mode], count: int, depth: int, seed: int
+        self, target: Target, modes: list[Peak], count: int, depth: int, seed: Any
     ) -> None:
-        self._target, self._depth = target, depth
+        self.target, self.peaks, self._depth = target, len(modes), depth
         padded = (modes * MAX_MODES)[: MAX_MODES if modes[0].cells else 1]
         carried = [carry_gaussian(target, m.gaussian.mode, m.gaussian.root) for m in modes]
         centres = np.array([centre for centre, _ in carried])
-        roots = np.array([_aligned(np.asarray(root)) for _, root in carried])
+        # A jump keeps z, so each entry of z must mean the same in every mode.
+        orders = matching_orders(target, [mode.cells for mode in modes], centres.shape[1])
+        pairs = zip(carried, orders, strict=True)
+        roots = np.array([_aligned(np.asarray(root))[:, order] for (_, root), order in pairs])
         self._charts = _Charts(
             np.resize(centres, (len(padded), centres.shape[1])),
             np.resize(roots, (len(padded), *roots.shape[1:])),
@@ -110,7 +114,7 @@ class Chains:
 
         @double_precision
         def advance(length: int, chain: _Chain) -> tuple[_Chain, Record]:
-            moved = _advance(self._target, charts, chain, length, accept, self._depth)
+            moved = _advance(self.target, charts, chain, length, accept, self._depth)
             chain, record = jax.device_get(moved)
             return chain, {name: values[:length] for name, values in record.items()}
 
@@ -159,7 +163,7 @@ def _metric_root(z: Floats, gradient: Floats) -> Floats:
     return power(inverse_half @ power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
 
 
-@partial(jax.jit, static_argnums=5)
+@compiled(loops=True, static=(5,))
 def _advance(
     target: Target, charts: _Charts, chain: _Chain, length: int, accept: float, depth: int
 ) -> tuple[_Chain, Record]:

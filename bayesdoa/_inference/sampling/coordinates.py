@@ -15,6 +15,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import erfc, ndtri
@@ -22,11 +23,13 @@ from jax.scipy.stats import norm
 from numpyro import handlers
 from numpyro.infer import init_to_feasible
 
+from bayesdoa._inference.density.charts import chart
 from bayesdoa._inference.density.flat import is_latent
 from bayesdoa._inference.density.target import Target
 from bayesdoa._model.coupling import Toeplitz, has_lags
 from bayesdoa._model.grid_model import DEFAULT_COUPLING
 from bayesdoa._model.priors import one_part
+from bayesdoa._util.compiling import compiled
 
 
 def to_point(target: Target, coordinates: Array) -> tuple[Array, Array]:
@@ -46,11 +49,32 @@ def from_point(target: Target, point: Array) -> Array:
     return point.at[offsets].set(probit).at[precisions].add(shear)
 
 
-@jax.jit
+@compiled()
 def carry_gaussian(target: Target, mode: Array, root: Array) -> tuple[Array, Array]:
     """Return the centre and the root, in these coordinates, of a Gaussian on the points."""
     centre, along = jax.linearize(lambda point: from_point(target, point), mode)
     return centre, jax.vmap(along, 1, 1)(root)
+
+
+def matching_orders(target: Target, cells: list[tuple[int, ...]], size: int) -> list[Any]:
+    """For each choice of the sources' cells, match the coordinates with those of the first choice.
+
+    In each order, a place holds the coordinate that plays the part which it has in the first.
+    """
+    if not cells[0]:
+        return [np.arange(size)]
+    count, orders = len(target.grid.angles), []
+    spans = [span for name, span in _spans(target).items() if "coupling" not in name]
+    for own in cells:
+        exchanged, order = np.arange(count), np.arange(size)
+        for first, other in zip(cells[0], own, strict=True):
+            place = np.flatnonzero(exchanged == other)[0]
+            exchanged[[first, place]] = exchanged[[place, first]]
+        for span in spans:
+            if span.stop - span.start == count:
+                order[span] = span.start + exchanged
+        orders.append(order)
+    return orders
 
 
 def _changes(target: Target, vector: Array) -> tuple[slice, slice, Any]:
@@ -76,7 +100,7 @@ def _spans(target: Target) -> dict[str, slice]:
         run = handlers.substitute(handlers.seed(target, 0), substitute_fn=init_to_feasible)
         for name, site in handlers.trace(run).get_trace().items():
             if is_latent(site):
-                shape = dist.biject_to(site["fn"].support).inverse_shape(site["value"].shape)
+                shape = chart(site["fn"]).inverse_shape(site["value"].shape)
                 spans[name] = slice(used, used := used + math.prod(shape))
 
     with handlers.block():

@@ -1,15 +1,35 @@
 """ArviZ's diagnostics, on plain arrays of draws."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
+
+from bayesdoa._inference.density.draws import Sources
 
 Floats = NDArray[np.float64]
 
 
-def mixing(draws: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return R̂, bulk ESS and tail ESS for each column of chains × draws × columns."""
+def mixing_of(sources: Sources, labels: Any = None) -> tuple[Floats, Floats, Floats]:
+    """Return each source's R̂ and its bulk and tail ESS: the worse of its angles'."""
+    rhat, bulk, tail = mixing(sources.directions, labels)
+    if sources.elevations is None:
+        return rhat, bulk, tail
+    up = mixing(sources.elevations, labels)
+    return np.maximum(rhat, up[0]), np.minimum(bulk, up[1]), np.minimum(tail, up[2])
+
+
+def mixing(draws: Floats, labels: Any = None) -> tuple[Floats, Floats, Floats]:
+    """Return R̂, bulk ESS and tail ESS for each column of chains × draws × columns.
+
+    ``labels`` name the mode of each draw of a chain. All chains have the same, so the distances
+    between the modes are taken out: they would hide chains that disagree within one.
+    """
     from arviz_stats.base import array_stats
 
+    draws = draws.copy()
+    for label in () if labels is None else np.unique(labels):
+        draws[:, labels == label] -= draws[:, labels == label].mean(axis=(0, 1))
     rows = []
     with np.errstate(all="ignore"):  # Chains that never moved give NaN.
         for column in np.moveaxis(draws, -1, 0):

@@ -26,6 +26,7 @@ from bayesdoa._inference.density.laplace import Laplace
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.sampling.coordinates import carry_gaussian, to_point
 from bayesdoa._inference.sampling.guides import PARTICLES, Draws, Floats, optimiser, run_window
+from bayesdoa._util.compiling import compiled
 
 Params = dict[str, Any]
 
@@ -99,7 +100,7 @@ def _moments(frame: _Frame, params: Params) -> tuple[Array, Array]:
     return frame.steer @ params["mean"], jnp.exp(params["log_scale"]) * (jnp.eye(size) + shear)
 
 
-@jax.jit
+@compiled()
 def _push(frame: _Frame, params: Params, white: Array) -> Array:
     """Turn standard normal draws into coordinates."""
     mean, lower = _moments(frame, params)
@@ -110,7 +111,7 @@ def _push(frame: _Frame, params: Params, white: Array) -> Array:
     return frame.mode + away
 
 
-@jax.jit
+@compiled()
 def _log_density(frame: _Frame, params: Params, coordinates: Array) -> Array:
     """Return the log density of what `_push` gives."""
     away, log_slopes = coordinates - frame.mode, 0.0
@@ -125,7 +126,7 @@ def _log_density(frame: _Frame, params: Params, coordinates: Array) -> Array:
     return terms.sum(axis=-1) - frame.log_volume
 
 
-_to_points = jax.jit(jax.vmap(to_point, (None, 0)))
+_to_points = compiled()(jax.vmap(to_point, (None, 0)))
 
 
 class _Part(dist.Distribution):
@@ -143,13 +144,14 @@ class _Part(dist.Distribution):
         super().__init__(event_shape=frame.mode.shape)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return _push(self.frame, self.params, jax.random.normal(key, self.shape(sample_shape)))
+        white = jax.random.normal(key, self.shape(sample_shape))
+        return _push.__wrapped__(self.frame, self.params, white)
 
     def log_prob(self, value: Any) -> Array:
-        return _log_density(self.frame, jax.lax.stop_gradient(self.params), value)
+        return _log_density.__wrapped__(self.frame, jax.lax.stop_gradient(self.params), value)
 
 
-@jax.jit
+@compiled(loops=True)
 def _window(target: Target, frame: _Frame, state: Any, rate: float) -> tuple[Any, ...]:
     start = optimiser(rate).get_params(state.optim_state)
 

@@ -18,9 +18,10 @@ from numpyro.infer.util import log_density
 from numpyro.optim import ClippedAdam
 
 from bayesdoa._inference.density.draws import sites_at
-from bayesdoa._inference.density.flat import is_latent
+from bayesdoa._inference.density.flat import initial_point, is_latent
 from bayesdoa._inference.density.laplace import Laplace
-from bayesdoa._inference.density.target import Target, point_at, run_at
+from bayesdoa._inference.density.target import Target, run_at
+from bayesdoa._util.compiling import compiled
 from bayesdoa._util.errors import InputError
 
 Floats = NDArray[np.float64]
@@ -58,7 +59,7 @@ class UserGuide:
         self._target, self._model, self._guide = target, model, guide
         self._svi = SVI(model, guide, optimiser(0.0), Trace_ELBO(PARTICLES))
         self._state = self._svi.init(jax.random.key(seed))
-        self._window = jax.jit(partial(run_window, self._svi))
+        self._window = compiled(loops=True)(partial(run_window, self._svi))
         self._params: Any = None
 
     def improve(self, rate: float) -> Floats:
@@ -74,7 +75,7 @@ class UserGuide:
             log_q, trace = log_density(handlers.seed(self._guide, key), (), {}, params)
             values = {name: site["value"] for name, site in trace.items() if is_latent(site)}
             log_p, _ = log_density(self._model, (), {}, values)
-            return point_at(self._target, values), log_p - log_q
+            return initial_point(self._target, values), log_p - log_q
 
         keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 1), count)
         points, log_weights = jax.device_get(jax.lax.map(one, keys))

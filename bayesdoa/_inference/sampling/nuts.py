@@ -8,14 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 from tqdm import tqdm
 
-from bayesdoa._arrays.angles import joined
-from bayesdoa._inference.density.draws import Sources, read_sources, sites_at
-from bayesdoa._inference.density.target import Target
+from bayesdoa._inference.density.draws import sites_at
+from bayesdoa._inference.density.pooling import Labels
 from bayesdoa._inference.problem import Problem, SourceMethod
 from bayesdoa._inference.sampling.chains import Chains
-from bayesdoa._inference.sampling.diagnostics import mixing
-from bayesdoa._inference.sampling.modes import Mode, first_fit
-from bayesdoa._inference.sampling.summary import summarise
+from bayesdoa._inference.sampling.diagnostics import mixing, mixing_of
+from bayesdoa._inference.sampling.shares import allotted, first_fit
+from bayesdoa._inference.sampling.summary import Sampled, summarise
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError, finite_number, whole_number
 from bayesdoa._util.notices import Notice
@@ -60,62 +59,58 @@ class NUTS(SourceMethod):
 
     @double_precision
     def _run(self, problem: Problem) -> Fit:
-        first, target, modes = first_fit(self.name, problem)
-        chains = Chains(target, modes, self.chains, self.max_tree_depth, problem.seed)
-        accept = self.target_accept or (0.9 if target.model.form == "grid" else 0.8)
-        fit = self._sample(problem, first, target, modes, chains, accept)
+        first, shares = first_fit(self.name, problem)
+        labels = allotted(
+            [s.weight for s in shares], self.draws, np.random.default_rng(problem.seed)
+        )
+        chains = {
+            label: Chains(
+                share.target, share.peaks, self.chains, self.max_tree_depth, [problem.seed, label]
+            )
+            for label, share in enumerate(shares)
+            if label in labels
+        }
+        accept = self.target_accept or (0.9 if shares[0].target.model.form == "grid" else 0.8)
+        fit = self._sample(problem, first, chains, labels, accept)
         # With few draws, the diagnostics fail whatever the step size.
         could_pass = self.chains * self.draws >= 4 * _LEAST_ESS
         if not fit.converged and self.target_accept is None and could_pass:
-            fit = self._sample(problem, first, target, modes, chains, _CAUTIOUS)
+            fit = self._sample(problem, first, chains, labels, _CAUTIOUS)
         return fit
 
     def _sample(
-        self,
-        problem: Problem,
-        first: Fit,
-        target: Target,
-        modes: list[Mode],
-        chains: Chains,
-        accept: float,
+        self, problem: Problem, first: Fit, chains: dict[int, Chains], labels: Labels, accept: float
     ) -> Fit:
-        label = f"nuts, {self.chains} chains, target_accept {accept:g}"
-        with tqdm(
-            desc=label, total=self.warmup + self.draws, disable=not problem.progress, leave=False
-        ) as bar:
-            chains.warm_up(self.warmup, float(accept), bar.update)
-            record = chains.run(self.draws, bar.update)
-        sites, log_density, coupling = sites_at(target, record["point"])
-        stats = {name: record[name] for name in _STATS} | {"lp": log_density}
-        posterior = replace(first._posterior, kind="mcmc", sites=sites, stats=stats)
-        sources = read_sources(target, sites, joined(first.directions, first.elevations))
-        fit = summarise(self.name, problem, first, posterior, coupling, sources)
-        rhat, bulk, tail = _mixing_of(sources)
+        """Run each share's chains. ``labels`` says which share each draw of a chain is from."""
+        title, sampled = f"nuts, {self.chains} chains, target_accept {accept:g}", {}
+        total = self.warmup * len(chains) + self.draws
+        with tqdm(desc=title, total=total, disable=not problem.progress, leave=False) as bar:
+            for label, own in chains.items():
+                own.warm_up(self.warmup, float(accept), bar.update)
+                record = own.run(int(np.sum(labels == label)), bar.update)
+                sites, log_density, coupling = sites_at(own.target, record["point"])
+                stats = {name: record[name] for name in _STATS} | {"lp": log_density}
+                sampled[label] = Sampled(own.target, sites, stats, coupling)
+        every = np.tile(labels, (self.chains, 1))
+        fit, sources = summarise(self.name, "mcmc", problem, first, sampled, every)
+        stats = fit._posterior.stats
+        rhat, bulk, tail = mixing_of(sources, labels)
         diagnostics = fit.diagnostics | {
             "r_hat": rhat.tolist(),
             "ess_bulk": bulk.tolist(),
             "ess_tail": tail.tolist(),
-            "r_hat_log_density": float(mixing(log_density[..., None])[0][0]),
-            "divergences": int(record["diverging"].sum()),
+            "r_hat_log_density": float(mixing(stats["lp"][..., None], labels)[0][0]),
+            "divergences": int(stats["diverging"].sum()),
             "chains": self.chains,
             "draws": self.draws,
             "target_accept": accept,
-            "leapfrog_steps": float(record["n_steps"].mean()),
-            "modes": len(modes),
+            "leapfrog_steps": float(stats["n_steps"].mean()),
+            "modes": sum(own.peaks for own in chains.values()),
         }
         faults = _faults(diagnostics)
         return replace(
             fit, converged=not faults, warnings=fit.warnings + faults, diagnostics=diagnostics
         )
-
-
-def _mixing_of(sources: Sources) -> tuple[Any, Any, Any]:
-    """Return each source's R̂ and its bulk and tail ESS: the worse of its angles'."""
-    rhat, bulk, tail = mixing(sources.directions)
-    if sources.elevations is None:
-        return rhat, bulk, tail
-    up = mixing(sources.elevations)
-    return np.maximum(rhat, up[0]), np.minimum(bulk, up[1]), np.minimum(tail, up[2])
 
 
 def _faults(diagnostics: dict[str, Any]) -> list[Notice]:

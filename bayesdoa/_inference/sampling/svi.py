@@ -13,12 +13,15 @@ from tqdm import tqdm
 
 from bayesdoa._arrays.angles import joined
 from bayesdoa._inference.density.draws import read_sources
+from bayesdoa._inference.density.target import Target
+from bayesdoa._inference.dfsmc.guide import DFSMCGuide
 from bayesdoa._inference.problem import Problem, SourceMethod
 from bayesdoa._inference.sampling.diagnostics import pareto_k
 from bayesdoa._inference.sampling.gaussian import GaussianGuide
 from bayesdoa._inference.sampling.guides import WINDOW, UserGuide
-from bayesdoa._inference.sampling.modes import first_fit
-from bayesdoa._inference.sampling.summary import summarise
+from bayesdoa._inference.sampling.point_masses import PointMasses
+from bayesdoa._inference.sampling.shares import Share, allotted, first_fit
+from bayesdoa._inference.sampling.summary import Sampled, summarise
 from bayesdoa._model.sites import fixed_value
 from bayesdoa._results.fit import Fit, History
 from bayesdoa._util.errors import InputError, positive_number, whole_number
@@ -44,7 +47,8 @@ class SVI(SourceMethod):
     Args:
         guide: "full-rank" or "mean-field"; a NumPyro autoguide class; or a function
             ``(model, start) -> guide``, where ``start`` holds each site's value at the mode.
-            The model and the guide take no arguments.
+            The model and the guide take no arguments. With `dfsmc_guide`, SVI carries on from
+            that fit, and gives a point.
         steps: The most that are taken. It stops sooner once the ELBO has levelled off.
         learning_rate: Adam's first rate. It halves whenever 100 steps bring no gain.
         draws: How many to take from the fitted guide.
@@ -69,67 +73,87 @@ class SVI(SourceMethod):
 
     @double_precision
     def _run(self, problem: Problem) -> Fit:
-        first, target, modes = first_fit(self.name, problem)
-        gaussians, seed = [mode.gaussian for mode in modes], problem.seed
-        guide: GaussianGuide | UserGuide
-        if isinstance(self.guide, str):
-            guide = GaussianGuide(target, gaussians, self.guide == "full-rank", seed)
-        else:
-            guide = UserGuide(target, gaussians[0], self.guide, seed)
-        elbo, level = self._optimise(guide, problem.progress)
-        sites, coupling, log_weights = guide.draw(self.draws, seed)
-        sources = read_sources(target, sites, joined(first.directions, first.elevations))
-        is_fixed = fixed_value(target.model.priors.direction) is not None
-        if not (is_fixed or np.ptp(sources.directions, axis=1).all()):
-            raise InputError(
-                "The guide has no spread in direction. For a point estimate, use refined or dfsmc."
+        if isinstance(self.guide, DFSMCGuide):
+            return self._carry_on(problem, self.guide)
+        first, shares = first_fit(self.name, problem)
+        labels = allotted(
+            [s.weight for s in shares], self.draws, np.random.default_rng(problem.seed)
+        )
+        sampled, elbos, faults = {}, [], dict[str, Notice]()
+        for label in np.unique(labels).tolist():
+            share, guide = shares[label], self._guide_for(shares[label], problem.seed)
+            elbo, level = self._optimise(guide, problem.progress)
+            # The number of draws is the same for each share, so that it causes no compilation.
+            sites, coupling, log_weights = guide.draw(self.draws, problem.seed)
+            _check_spread(share.target, sites, first)
+            own, kept = (slice(None), slice(np.sum(labels == label))), {"log_weight": log_weights}
+            sites, stats = (
+                {name: each[own] for name, each in held.items()} for held in (sites, kept)
             )
-        stats = {"log_weight": log_weights}
-        posterior = replace(first._posterior, kind="variational", sites=sites, stats=stats)
-        fit = summarise(self.name, problem, first, posterior, coupling, sources)
-
-        k, faults = pareto_k(log_weights[0]), []
-        if not level:
-            faults.append(
-                Notice(
-                    "not-converged",
-                    f"svi stopped after {len(elbo)} steps, before the ELBO had levelled off. Raise "
-                    "SVI(steps=...).",
-                )
-            )
-        # k̂ is blind to scale, so it can be high where the weights are all but equal.
-        if not (k <= _MOST_K or _effective_share(log_weights[0]) > _NEARLY_ALL):
-            faults.append(
-                Notice(
-                    "poor-guide",
-                    f"The guide is a poor match for the posterior: Pareto k̂ is {k:.2f}, and "
-                    f"should be at most {_MOST_K}. Its intervals may be too narrow. Check them "
-                    "with method nuts." + _ON_THE_GRID * (target.model.form == "grid"),
-                )
-            )
-        if len(modes) > 1 and isinstance(guide, UserGuide):
-            faults.append(
-                Notice(
-                    "poor-guide",
-                    f"The posterior has {len(modes)} modes, which differ in the cells that hold "
-                    "the sources, and the guide covers one. Use the default guide, or method nuts.",
-                )
-            )
+            sampled[label] = Sampled(share.target, sites, stats, coupling)
+            elbos.append((elbo, float(log_weights.mean()), pareto_k(log_weights[0])))
+            for cause, fault in self._faults(share, elbo, level, log_weights[0]).items():
+                faults.setdefault(cause, fault)
+        fit, _ = summarise(self.name, "variational", problem, first, sampled, labels[None])
+        history, final, _ = elbos[0]
         return replace(
             fit,
             converged=not faults,
-            warnings=fit.warnings + faults,
+            warnings=fit.warnings + list(faults.values()),
             diagnostics=fit.diagnostics
             | {
-                "pareto_k": k,
-                "elbo": float(log_weights.mean()),
-                "steps": len(elbo),
-                "modes": len(modes),
+                "pareto_k": max(k for *_, k in elbos),
+                "elbo": final,
+                "steps": len(history),
+                "modes": sum(len(shares[label].peaks) for label in sampled),
             },
+            history=History(history, None),
+        )
+
+    def _guide_for(self, share: Share, seed: int) -> GaussianGuide | UserGuide:
+        gaussians = [peak.gaussian for peak in share.peaks]
+        if isinstance(self.guide, str):
+            return GaussianGuide(share.target, gaussians, self.guide == "full-rank", seed)
+        return UserGuide(share.target, gaussians[0], self.guide, seed)
+
+    def _carry_on(self, problem: Problem, guide: DFSMCGuide) -> Fit:
+        """Move the point masses of DFSMC's guide by gradients. The result is a point."""
+        masses = PointMasses(problem, guide.fit)
+        elbo, level = self._optimise(masses, problem.progress)
+        fit, faults = masses.result(self.name), [] if level else [_unfinished(elbo)]
+        return replace(
+            fit,
+            converged=level,
+            warnings=fit.warnings + faults,
+            diagnostics={"elbo": float(elbo[-1]), "steps": len(elbo)},
             history=History(elbo, None),
         )
 
-    def _optimise(self, guide: GaussianGuide | UserGuide, progress: bool) -> tuple[Floats, bool]:
+    def _faults(
+        self, share: Share, elbo: Floats, level: bool, log_weights: Floats
+    ) -> dict[str, Notice]:
+        """Return the reasons not to trust one share's guide, by their causes."""
+        k, faults = pareto_k(log_weights), {} if level else {"steps": _unfinished(elbo)}
+        # k̂ is blind to scale, so it can be high where the weights are all but equal.
+        if not (k <= _MOST_K or _effective_share(log_weights) > _NEARLY_ALL):
+            faults["weights"] = Notice(
+                "poor-guide",
+                f"The guide is a poor match for the posterior: Pareto k̂ is {k:.2f}, and should be "
+                f"at most {_MOST_K}. Its intervals may be too narrow. Check them with method nuts."
+                + _ON_THE_GRID
+                * (share.target.model.form == "grid"),
+            )
+        if len(share.peaks) > 1 and not isinstance(self.guide, str):
+            faults["peaks"] = Notice(
+                "poor-guide",
+                f"The posterior has {len(share.peaks)} modes, which differ in the cells that hold "
+                "the sources, and the guide covers one. Use the default guide, or method nuts.",
+            )
+        return faults
+
+    def _optimise(
+        self, guide: GaussianGuide | UserGuide | PointMasses, progress: bool
+    ) -> tuple[Floats, bool]:
         """Return the ELBO at each step, and whether it levelled off."""
         rate, idle, windows = float(self.learning_rate), 0, list[Floats]()
         with tqdm(desc="svi", unit=" steps", disable=not progress, leave=False) as bar:
@@ -144,6 +168,23 @@ class SVI(SourceMethod):
                     idle = 0 if _gained(*windows[-2:]) else idle + 1
                     rate /= 2 if idle else 1
         return np.concatenate(windows), idle == _PATIENCE
+
+
+def _unfinished(elbo: Floats) -> Notice:
+    return Notice(
+        "not-converged",
+        f"svi stopped after {len(elbo)} steps, before the ELBO had levelled off. Raise "
+        "SVI(steps=...).",
+    )
+
+
+def _check_spread(target: Target, sites: dict[str, Any], first: Fit) -> None:
+    sources = read_sources(target, sites, joined(first.directions, first.elevations))
+    is_fixed = fixed_value(target.model.priors.direction) is not None
+    if not (is_fixed or np.ptp(sources.directions, axis=1).all()):
+        raise InputError(
+            "The guide has no spread in direction. For a point estimate, use refined or dfsmc."
+        )
 
 
 def _effective_share(log_weights: Floats) -> float:

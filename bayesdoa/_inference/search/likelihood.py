@@ -75,6 +75,7 @@ class Likelihood(ABC):
     """A model bound to its data. Only `starts` and `fit` are needed; the rest widen the search."""
 
     has_lookalikes = True  # False if directions with alike steering vectors are not alike to it
+    is_told_by_place = True  # False if modes may share a place. Then `fit` drops those it has met.
 
     @abstractmethod
     def starts(self) -> Iterable[Start]:

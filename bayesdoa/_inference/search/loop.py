@@ -123,6 +123,7 @@ class _Search:
     def visit(self, start: Start, again: bool = False, is_detour: bool = False) -> None:
         """Fit from a start, unless its hypothesis has been tried there."""
         count, places = len(start.angles), self.visited[start.parts, len(start.angles)]
+        again = again or not self.likelihood.is_told_by_place
         if count > self.prior.most or (not again and self.is_among(start.angles, places)):
             return
         places.append(start.angles)
@@ -157,7 +158,7 @@ class _Search:
 
     def keep(self, new: Found) -> None:
         """Add a mode to the list. Of two fits that ended on one peak, the better stays."""
-        for old in self.found:
+        for old in self.found if self.likelihood.is_told_by_place else ():
             if old.mode.parts == new.mode.parts and self.is_same(old.mode, new.mode):
                 if new.mode.log_evidence < old.mode.log_evidence + 1:
                     return

@@ -1,8 +1,7 @@
-"""Where SVI and NUTS begin: the fit of EM or `refined`, and the modes of the posterior near it."""
+"""Where a sampler begins on the grid: at EM's fit, and at the peaks of the posterior near it."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +12,6 @@ from bayesdoa._inference.density.laplace import Laplace, descend, laplace
 from bayesdoa._inference.density.target import Target, point_at, run_at
 from bayesdoa._inference.dfsmc.method import DFSMC
 from bayesdoa._inference.problem import Problem
-from bayesdoa._inference.refined.method import Refined
-from bayesdoa._model.choice import model_for
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError
 
@@ -24,54 +21,55 @@ _NEGLIGIBLE = 7.0  # log evidence below the best mode's
 _INSIDE = 0.45  # EM may leave an offset on the edge of its cell, infinitely far from the mode.
 
 
-class Mode(NamedTuple):
+class Peak(NamedTuple):
     """A Gaussian fit and, on the grid, the cells that hold the sources there."""
 
     gaussian: Laplace
     cells: tuple[int, ...] = ()
 
 
-def first_fit(method: str, problem: Problem) -> tuple[Fit, Target, list[Mode]]:
-    """Return the point fit of the problem's model, its target, and its modes, the best first."""
-    model = model_for(method, problem.model, ("source", "grid"))
-    if (on_grid := model.form == "grid") and problem.bins is not None:
+def grid_fit(method: str, problem: Problem) -> Fit:
+    """Return EM's fit, if a sampler can serve its grid."""
+    assert problem.model is not None
+    if problem.bins is not None:
         raise InputError("The grid model is narrowband. Use the source model, or a narrow band.")
-    if on_grid and problem.sky is not None:
+    if problem.sky is not None:
         raise InputError(
-            "The grid model has azimuth alone. Give the elevation as one number, such as 0, or use "
-            "the source model."
+            f"On the grid, {method} finds azimuth alone. Give the elevation as one number, such as "
+            "0, or use the source model or dfsmc."
         )
-    if (
-        on_grid
-        and (cells := len(grid_cells(problem.array, problem.sector, model.step)[0])) > _MAX_CELLS
-    ):
+    cells = len(grid_cells(problem.array, problem.sector, problem.model.step).cells)
+    if cells > _MAX_CELLS:
         raise InputError(
             f"The grid has {cells} cells, and {method} serves up to {_MAX_CELLS}. Narrow the "
             "sector, widen the step, or use the source model."
         )
-    fit = (DFSMC()._fit if on_grid else Refined()._run)(replace(problem, model=model))
+    return DFSMC()._fit(problem)
+
+
+def grid_peaks(fit: Fit) -> list[Peak]:
+    """Return the peaks near EM's fit, the best first."""
     target, sites = fit._posterior.target, dict(fit._posterior.sites)
-    if on_grid and model.priors.offset is None:
+    if target.model.priors.offset is None:
         sites["offset"] = np.clip(sites["offset"], -_INSIDE, _INSIDE)
     gaussian = laplace(target, point_at(target, sites))
-    if on_grid and (noise := fit.noise_variance or 0.0) > 2 * sites["noise_variance"]:
+    if (noise := fit.noise_variance or 0.0) > 2 * sites["noise_variance"]:
         # EM has left most of the noise to the empty cells. The mass may lie where 1/α holds it.
         sites |= {"noise_variance": np.float64(noise), "noise_precision": np.float64(1 / noise)}
         rival = laplace(target, point_at(target, sites))
         gaussian = max(gaussian, rival, key=lambda each: each.log_evidence)
-    modes = _cell_modes(target, gaussian, fit.directions) if on_grid else [Mode(gaussian)]
-    return fit, target, modes
+    return _cell_modes(target, gaussian, fit.directions)
 
 
-def _on_cells(target: Target, gaussian: Laplace, directions: Any) -> Mode:
+def _on_cells(target: Target, gaussian: Laplace, directions: Any) -> Peak:
     """Name a mode by the strongest cell near each direction."""
     centres, step, _ = grid_cells(target.array, target.sector, target.model.step)
     near = np.abs(centres - directions[:, None]) < 1.5 * step
     power = np.asarray(run_at(target, gaussian.mode).sites["source_power"])
-    return Mode(gaussian, tuple((near * power).argmax(axis=1).tolist()))
+    return Peak(gaussian, tuple((near * power).argmax(axis=1).tolist()))
 
 
-def _gathered(target: Target, mode: Mode, directions: Any) -> Mode:
+def _gathered(target: Target, mode: Peak, directions: Any) -> Peak:
     """Try each source in one cell: EM may split it, at a local mode with little of the mass."""
     centres, step, _ = grid_cells(target.array, target.sector, target.model.step)
     sites = jax.device_get(run_at(target, mode.gaussian.mode).sites)
@@ -88,7 +86,7 @@ def _gathered(target: Target, mode: Mode, directions: Any) -> Mode:
     return max(mode, rival, key=lambda each: each.gaussian.log_evidence)
 
 
-def _cell_modes(target: Target, first: Laplace, directions: Any) -> list[Mode]:
+def _cell_modes(target: Target, first: Laplace, directions: Any) -> list[Peak]:
     """Hand each source in turn to the cell that it leans towards, while that gives a real mode."""
     modes = [_gathered(target, _on_cells(target, first, directions), directions)]
     tried = {modes[0].cells}
