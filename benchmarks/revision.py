@@ -1,9 +1,10 @@
 """This checkout beside an earlier revision: the same answers, and the same speed?
 
-    python benchmarks/revision.py REVISION [fits] [speed]
+    python benchmarks/revision.py REVISION [fits] [speed] [priors]
 
 `fits` runs a few hundred varied fits in both, and lists those that differ by more than a twentieth
 of a posterior standard deviation. `speed` times warm calls in two processes that take turns.
+`priors` times the first calls under a kind of prior that is new to the process, and then warm ones.
 """
 
 import os
@@ -101,10 +102,26 @@ def timed(name: str, seed: int) -> float:
     )
 
 
+def timed_prior(kind: str, method: str, seed: int) -> float:
+    import numpyro.distributions as dist
+
+    import bayesdoa as bd
+
+    priors = {
+        "Student's t on coupling": {"coupling": bd.Toeplitz(4, prior=dist.StudentT(4.0, 0.0, 0.1))},
+        "Gamma on power": {"coupling": "none", "source_power": dist.Gamma(2.0, 2.0)},
+    }
+    coupling_db = -10 if "coupling" in kind else None
+    scene = bd.simulate(bd.ULA(8), [-20.3, 25.4], snr_db=10, coupling_db=coupling_db, seed=seed)
+    model = bd.Priors(**priors[kind])
+    return seconds(lambda: bd.estimate(scene.y, scene.array, sources=2, model=model, method=method))
+
+
 @contextmanager
 def worker(checkout: Path) -> Iterator[Any]:
     """Yield a function that calls one of this file's, with that checkout's package."""
     command, environment = [sys.executable, __file__], os.environ | {"PYTHONPATH": str(checkout)}
+    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([*command, "--serve"], env=environment, **pipes) as process:
 
@@ -141,13 +158,29 @@ def speed(before: Any, after: Any) -> None:
         report(f"{name}: now / then", now / was, high=1.15, note=f"{now:.1f} / {was:.1f} ms")
 
 
+def priors(before: Any, after: Any) -> None:
+    methods = ("refined", "svi", "nuts")
+    for kind in ("Student's t on coupling", "Gamma on power"):
+        times = [
+            [
+                [call("timed_prior", kind, method, seed) for method in methods]
+                for call in (before, after)
+            ]
+            for seed in range(8)
+        ]
+        was, now = np.sum(times[0], axis=1)
+        report(f"{kind}, first calls", now / was, high=0.6, note=f"{now:.1f} / {was:.1f} s")
+        for method, (was, now) in zip(methods, np.median(times[1:], axis=0).T, strict=True):
+            report(f"{kind}, warm {method}", now / was, high=1.3, note=f"{now:.3f} / {was:.3f} s")
+
+
 def main(revision: str, *parts: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", revision, "bayesdoa"], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
         with worker(Path(folder)) as before, worker(ROOT) as after:
             for name in parts or ("fits", "speed"):
-                {"fits": fits, "speed": speed}[name](before, after)
+                {"fits": fits, "speed": speed, "priors": priors}[name](before, after)
     sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)
 
 

@@ -202,6 +202,8 @@ def _other_side_warnings(problem: Problem, fit: Fit) -> list[Notice]:
         # The bound for a lone source serves where the fit has no spread, or one cut off at 90°.
         vector = problem.through_response(array.steering(direction))
         noise = data.eigen.mean_noise(min(len(fit.directions), array.sensors - 1))
+        if len(fit.directions) >= array.sensors:  # Then no eigenvalue is the noise's.
+            noise = fit.noise_variance or noise
         snr = max(
             float(beam_power(data.covariance, vector)[0] / energy(vector)[0]) / noise - 1, 0.01
         )

@@ -111,7 +111,10 @@ def test_an_array_survives_json_and_pickle(array):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: bd.Array([(0, 0), (1, 0), (0, 0)]), "Sensors 0 and 2 are at the same position"),
+        (
+            lambda: bd.estimate(np.ones((3, 9), complex), bd.Array([(0, 0), (1, 0), (0, 0)])),
+            "Sensors 0 and 2 are at the same position",
+        ),
         (lambda: bd.Array(RING.positions.T), "Transpose"),
         (lambda: bd.Array([0, 0.5, 1]), r"rows of \(0, y\)"),
         (lambda: bd.Array([(0, 0), (np.nan, 1)]), "finite"),

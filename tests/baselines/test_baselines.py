@@ -4,12 +4,13 @@ from doa_py import algorithm
 from doa_py.arrays import UniformLinearArray
 from numpy.testing import assert_allclose
 from pyargus import directionEstimation as argus
+from scipy.optimize import minimize
 from scipy.signal import find_peaks
 
 import bayesdoa as bd
 
 NAMES = ["bartlett", "capon", "music", "root-music", "esprit", "smoothed-music", "rare"]
-NAMES += ["cs-sbl", "ogsbi"]
+NAMES += ["cs-sbl", "ogsbi", "root-sbl", "sml"]
 SECTOR = (-60, 60)
 
 
@@ -56,7 +57,7 @@ def test_the_sparse_methods_without_coupling():
 @pytest.mark.parametrize("name", NAMES)
 def test_noise_free_data_a_calibration_and_no_sources(name):
     # Without noise, EM's steps in OGSBI's offsets shrink to nothing before they arrive.
-    tolerance = {"bartlett": 0.4, "cs-sbl": 0.6, "ogsbi": 0.25}.get(name, 1e-3)
+    tolerance = {"bartlett": 0.4, "cs-sbl": 0.6, "ogsbi": 0.25, "root-sbl": 0.25}.get(name, 1e-3)
     options = {"snr_db": np.inf, "signals": "gaussian"}
     scene = bd.paper_scene(coupling_db=None, **options)
     assert_allclose(run(scene, name).directions, scene.directions, atol=tolerance)
@@ -88,3 +89,27 @@ def test_a_grid_keeps_music_on_it_and_too_few_peaks_are_reported():
     fit = run(scene, "bartlett", sector=(17, 19))
     assert (len(fit.directions), fit.converged) == (1, False)
     assert "only 1 of the 3" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("correlation", [0.0, 1.0])
+def test_sml_is_the_maximum_of_the_dense_likelihood(correlation):
+    scene = bd.simulate(bd.ULA(6), [-8, 5], snr_db=8, correlation=correlation, seed=1)
+    sample = scene.y @ scene.y.conj().T / 100
+
+    def cost(x):
+        root = np.array([[x[2], 0], [x[3] + 1j * x[4], x[5]]])
+        waves = scene.array.steering(x[:2]) @ root
+        model = waves @ waves.conj().T + np.exp(x[6]) * np.eye(6)
+        return np.linalg.slogdet(model)[1] + np.trace(np.linalg.solve(model, sample)).real
+
+    dense = minimize(cost, [-8, 5, 1, correlation, 0, 0.5, -1], tol=1e-9).x
+    fit = run(scene, "sml")
+    assert_allclose(fit.directions, dense[:2], atol=0.005)
+    assert fit.noise_variance == pytest.approx(np.exp(dense[6]), rel=1e-3)
+
+
+def test_root_sbl_leaves_a_coarse_grid():
+    scenes = [bd.simulate(bd.ULA(8), [-21.7, 14.3], snr_db=15, seed=seed) for seed in range(4)]
+    method = bd.baselines.RootSBL(step=6)  # The nearest points are 2.3° off.
+    errors = [run(scene, method).directions - scene.directions for scene in scenes]
+    assert np.abs(errors).max() < 0.4

@@ -1,4 +1,6 @@
 import re
+import runpy
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -33,12 +35,12 @@ def test_a_prior_moves_the_answer():
 
 
 def test_the_seed_fixes_the_draws_and_new_data_does_not_compile():
-    compiled = fitted("nuts") and chains._advance._cache_size()
+    compiled = fitted("nuts") and chains._advance.jitted._cache_size()
     short = bd.NUTS(chains=2, warmup=50, draws=30)
     first, again, other = (run(short, y=SCENE.y[:, :25], seed=seed) for seed in (0, 0, 1))
     np.testing.assert_array_equal(first.interval(), again.interval())
     assert (first.interval() != other.interval()).all()
-    assert chains._advance._cache_size() == compiled
+    assert chains._advance.jitted._cache_size() == compiled
 
 
 def test_a_short_run_says_why_it_has_not_converged(capsys):
@@ -195,3 +197,12 @@ def test_hard_data_is_covered_or_flagged(method, changes):
     assert (np.abs(fit.directions - scene.directions) < 4 * fit.direction_sd).all()
     assert np.diff(fit.interval(0.5)).min() < 3
     assert fit.direction_sd.min() < 2 or (method == "nuts" and not fit.converged)
+
+
+@pytest.mark.slow
+def test_a_horseshoe_on_the_grid_converges():
+    y = bd.simulate(bd.ULA(8), [-20.3, 25.4], snr_db=10, coupling_db=-10, seed=4, snapshots=50).y
+    priors = runpy.run_path(Path(__file__).parents[2] / "models" / "horseshoe.py")["model"]
+    options = {"sources": 2, "sector": (-60, 60), "model": bd.Model("grid", priors)}
+    fit = bd.estimate(y, bd.ULA(8), method="nuts", **options)
+    assert fit.converged and fit.diagnostics["modes"] > 1

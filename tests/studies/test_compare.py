@@ -108,3 +108,24 @@ def test_the_command_runs_the_papers_model(command, tmp_path):
     low, high = content["methods"]["nuts"]["intervals_deg"][0]
     assert low < 4.3 < high
     assert low < content["methods"]["dfsmc"]["directions_deg"][0] < high
+
+
+@pytest.mark.slow
+def test_on_the_grid_the_noise_includes_what_the_empty_cells_soak_up():
+    scene = bd.simulate(bd.ULA(8), [-20.3, 25.4], snr_db=20, coupling_db=-10, seed=0)
+    quick = {"svi": bd.SVI(steps=200, draws=400), "nuts": bd.NUTS(chains=2, draws=200)}
+    comparison = bd.compare(scene.y, scene.array, sources=2, sector=(-60, 60), **quick)
+    rows = comparison.to_dataframe().loc["noise_variance", ""]
+    for name, fit in comparison.fits.items():
+        assert rows["mean"][name] == pytest.approx(fit.noise_variance, rel=0.01)
+    assert abs(rows["from_nuts_sd"]["dfsmc"]) < 3
+
+
+@pytest.mark.slow
+def test_smc_joins_on_request():
+    model, smc = bd.Model("source", MODELS["plain"]), bd.SMC(particles=250, runs=2)
+    comparison = bd.compare(SCENE.y, ARRAY, sources=2, sector=SECTOR, model=model, smc=smc)
+    assert np.abs(comparison.distances["smc"]).max() < 0.3
+    assert f"log evidence {comparison.fits['smc'].log_evidence:.2f}" in repr(comparison)
+    shapes = {tree.posterior["direction"].shape for tree in comparison.to_arviz().values()}
+    assert shapes == {(2, 250, 2)}

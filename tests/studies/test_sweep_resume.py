@@ -4,7 +4,9 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
@@ -124,3 +126,16 @@ def test_an_unfinished_version_1_file_resumes_and_says_what_it_cannot_check(run,
     )
     status, out, error = run()
     assert (status, out.splitlines()[1].split(",")[:6]) == (0, whole) and "version 1" in error
+
+
+@pytest.mark.parametrize("name", ["sweep_v2_model.nc", "sweep_v2_model_with_count.nc"])
+def test_a_stored_sweep_resumes_though_models_have_gained_fields(tmp_path, name):
+    path = tmp_path / name
+    path.write_bytes((Path(__file__).parents[1] / "files" / name).read_bytes())
+    scene = {"sensors": 6, "directions": [10], "coupling_db": None, "snapshots": 20}
+    options = {"methods": ["refined"], "trials": 1, "scene": scene, "path": path, "workers": 1}
+    stored = xr.load_dataset(path, engine="h5netcdf")
+    resumed = bd.sweep("snr_db", [10], model=bd.Priors(coupling="none"), **options)
+    np.testing.assert_array_equal(resumed["seconds"], stored["seconds"])
+    with pytest.raises(bd.InputError, match="its model differs"):
+        bd.sweep("snr_db", [10], model=bd.Priors(coupling="toeplitz"), **options)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
 
 from bayesdoa._arrays.angles import from_sites, is_whole_turn, joined, nearest_turn
-from bayesdoa._arrays.base import paired
+from bayesdoa._arrays.base import paired, separations
 from bayesdoa._inference.density.cells import read_angles
 from bayesdoa._inference.density.flat import evaluate
 from bayesdoa._inference.density.target import Target
@@ -21,6 +22,7 @@ from bayesdoa._util.compiling import compiled
 Floats = NDArray[np.float64]
 
 _BATCH = 250
+_ROAMED = 1.0  # beamwidths from its place
 
 
 def sites_at(target: Target, points: Floats) -> tuple[dict[str, Any], Floats, Any]:
@@ -60,10 +62,24 @@ def leading_shape(sites: dict[str, Any]) -> tuple[int, ...]:
 def source_order(target: Target, sites: dict[str, Any], like: Floats) -> NDArray[np.intp]:
     """Return the order, in each draw, that pairs its sources with these angles of a fit."""
     if like.ndim == 1:
-        return np.argsort(_on_turn(target, sites["direction"]), axis=-1)
+        return _ascending_order(target, _on_turn(target, sites["direction"]), like)
     angles = from_sites(sites)
     orders = [paired(target.array, draw, like) for draw in angles.reshape(-1, *like.shape)]
     return np.reshape(orders, angles.shape[:-1])
+
+
+def _ascending_order(target: Target, directions: Floats, like: Floats) -> NDArray[np.intp]:
+    """Sort each draw. But where a faint source has roamed, a sharp one must keep its place."""
+    order = np.argsort(directions, axis=-1)
+    if len(like) != directions.shape[-1]:
+        return order
+    places = np.deg2rad(np.sort(_on_turn(target, np.rad2deg(like))))
+    apart = separations(target.array, np.deg2rad(directions).ravel(), places)
+    apart = apart.reshape(*directions.shape, -1)
+    in_turn = np.take_along_axis(apart, order[..., None, :], axis=-2)
+    for at in zip(*np.nonzero(in_turn.max(axis=(-2, -1)) > _ROAMED), strict=True):
+        order[at] = linear_sum_assignment(np.sqrt(apart[at].T))[1]
+    return order
 
 
 def _on_turn(target: Target, directions: Floats) -> Floats:

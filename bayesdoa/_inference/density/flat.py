@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import handlers
-from numpyro.infer import init_to_median
 
 from bayesdoa._inference.density.charts import chart
 from bayesdoa._model.likelihood import Observed
@@ -119,9 +118,7 @@ def initial_point(model: Callable[[], Any], values: Mapping[str, Any]) -> Array:
             free = transform.inv(jnp.asarray(values[site["name"]], float))
             free = jnp.where(jnp.isfinite(free), free, 0.0)
         else:
-            key = jax.random.key(len(stretches))
-            median = init_to_median({**site, "kwargs": {**site["kwargs"], "rng_key": key}}, 101)
-            free = transform.inv(median)
+            free = jnp.median(_drawn(site, jax.random.key(len(stretches)), (101,)), axis=0)
         stretches.append(free.ravel())
         return transform(free)
 
@@ -139,17 +136,22 @@ def drawn_point(model: Callable[[], Any], key: Array, known: Mapping[str, Any]) 
             return None
         transform, own_key = chart(site["fn"]), jax.random.fold_in(key, len(stretches))
         given = transform.inv(known[site["name"]])
-        try:
-            drawn = transform.inv(site["fn"].sample(own_key, site["kwargs"]["sample_shape"]))
-        except NotImplementedError:  # an improper prior
-            drawn = jax.random.normal(own_key, given.shape)
-        free = jnp.where(jnp.isfinite(given), given, jnp.clip(drawn, -_FURTHEST, _FURTHEST))
+        free = jnp.where(jnp.isfinite(given), given, _drawn(site, own_key))
         stretches.append(free.ravel())
         return transform(free)
 
     with handlers.substitute(substitute_fn=choose):
         model()
     return jnp.concatenate(stretches)
+
+
+def _drawn(site: dict[str, Any], key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Return unconstrained draws of a site. An improper prior has standard normal ones."""
+    prior, shape = site["fn"], (*shape, *site["kwargs"]["sample_shape"])
+    try:
+        return jnp.clip(chart(prior).inv(prior.sample(key, shape)), -_FURTHEST, _FURTHEST)
+    except NotImplementedError:
+        return jax.random.normal(key, chart(prior).inverse_shape(prior.shape(shape)))
 
 
 def is_latent(site: dict[str, Any]) -> bool:

@@ -46,7 +46,9 @@ def pooled(members: dict[int, Sites], labels: Labels) -> Sites:
     """Deal each member's draws out in order, chain by chain, to the places that have its label."""
     joined = {}
     for name in dict.fromkeys(name for sites in members.values() for name in sites):
-        held = {member: sites[name] for member, sites in members.items() if name in sites}
+        held = {
+            member: np.asarray(sites[name]) for member, sites in members.items() if name in sites
+        }
         shape = np.max([value.shape[2:] for value in held.values()], axis=0).astype(int)
         joined[name] = np.zeros((*labels.shape, *shape), np.result_type(*held.values()))
         for member, value in held.items():

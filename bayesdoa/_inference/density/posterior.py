@@ -224,7 +224,8 @@ def _as_fitted(fit: Fit, sites: Sites) -> Sites:
         direction = np.clip(direction, *limits(fit.array, fit.sector))
     if fit.elevations is None or fit.elevation_range is None:
         # A faint source may lie on either side of another, and a sort would mix the two up.
-        return sites | {"direction": direction if fit._mixture else np.sort(direction, axis=-1)}
+        is_paired = fit._mixture is not None or fit._direction_draws is not None
+        return sites | {"direction": direction if is_paired else np.sort(direction, axis=-1)}
     elevation = agreeing(
         sites["elevation"], fit.elevations, fit._elevation_marginals, fit._elevation_draws
     )

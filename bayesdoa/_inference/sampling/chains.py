@@ -4,7 +4,8 @@ The state is a mode m and a vector z, which stand for the coordinates x = centre
 density is p(x) w_m(x) |det root_m|. The weights w_m(x) sum to 1, so x follows the posterior
 exactly, however rough the Gaussian fits are. NUTS moves z; a Gibbs step changes m and keeps z. It
 follows the deterministic jump of Pompe, Holmes and Łatuszyński (2020), with weights from the
-cells' powers.
+cells' powers. A source that two cells share is far from either mode, so a second move mirrors x
+across their border.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from bayesdoa._inference.density.flat import evaluate
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.sampling.cell_modes import MAX_MODES, Peak
-from bayesdoa._inference.sampling.coordinates import carry_gaussian, matching_orders, to_point
+from bayesdoa._inference.sampling.coordinates import Chart, carry_gaussian, matched, to_point
 from bayesdoa._util.compiling import compiled
 from bayesdoa._util.precision import double_precision
 
@@ -45,7 +46,10 @@ class _Charts(NamedTuple):
     roots: Any
     log_volumes: Any
     cells: Any
+    orders: Any
+    signs: Any
     used: Any
+    inverses: Any = None  # of the roots
 
 
 class _Chain(NamedTuple):
@@ -63,20 +67,12 @@ class Chains:
         self, target: Target, modes: list[Peak], count: int, depth: int, seed: Any
     ) -> None:
         self.target, self.peaks, self._depth = target, len(modes), depth
-        padded = (modes * MAX_MODES)[: MAX_MODES if modes[0].cells else 1]
-        carried = [carry_gaussian(target, m.gaussian.mode, m.gaussian.root) for m in modes]
-        centres = np.array([centre for centre, _ in carried])
-        # A jump keeps z, so each entry of z must mean the same in every mode.
-        orders = matching_orders(target, [mode.cells for mode in modes], centres.shape[1])
-        pairs = zip(carried, orders, strict=True)
-        roots = np.array([_aligned(np.asarray(root))[:, order] for (_, root), order in pairs])
-        self._charts = _Charts(
-            np.resize(centres, (len(padded), centres.shape[1])),
-            np.resize(roots, (len(padded), *roots.shape[1:])),
-            np.resize(np.linalg.slogdet(roots)[1], len(padded)),
-            np.array([mode.cells for mode in padded], int),
-            len(modes),
-        )
+        first, *others = (_chart_of(target, mode) for mode in modes)
+        charts = [first, *(matched(target, first, other) for other in others)]
+        padded = (charts * MAX_MODES)[: MAX_MODES if first.cells else 1]
+        centres, roots, cells, orders, signs = map(np.array, zip(*padded, strict=True))
+        log_volumes = np.linalg.slogdet(roots)[1]
+        self._charts = _Charts(centres, roots, log_volumes, cells, orders, signs, len(modes))
         rng, size = np.random.default_rng(seed), roots.shape[-1]
         self._chains = [
             _Chain(
@@ -110,7 +106,9 @@ class Chains:
 
     def run(self, draws: int, tick: Callable[[int], Any], accept: float = 0.0) -> Record:
         """Return arrays of chains × draws. With a rate to ``accept``, the step size adapts."""
-        charts = jax.device_put(self._charts)
+        inverses = np.linalg.inv(self._charts.roots[: self.peaks])
+        inverses = np.resize(inverses, self._charts.roots.shape)
+        charts = jax.device_put(self._charts._replace(inverses=inverses))
 
         @double_precision
         def advance(length: int, chain: _Chain) -> tuple[_Chain, Record]:
@@ -127,6 +125,11 @@ class Chains:
                 chunks.append(jax.tree.map(lambda *a: np.stack(a), *(r for _, r in results)))
                 tick(length)
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *chunks)
+
+
+def _chart_of(target: Target, mode: Peak) -> Chart:
+    centre, root = jax.device_get(carry_gaussian(target, mode.gaussian.mode, mode.gaussian.root))
+    return Chart(centre, _aligned(root), mode.cells, np.arange(len(root)), np.ones(len(root)))
 
 
 def _fresh_averaging(step_size: float) -> tuple[Any, ...]:
@@ -200,11 +203,24 @@ def _advance(
 
         return jax.lax.fori_loop(1, charts.used, challenge, (state, mode))
 
+    def mirror(key: Array, state: Any, mode: Array) -> tuple[Any, Array]:
+        """Propose the same x, mirrored into another mode's cells."""
+        choice, chance = jax.random.uniform(key, (2,))
+        other = (mode + 1 + (choice * (charts.used - 1)).astype(int)) % charts.used
+        x = charts.centres[mode] + charts.roots[mode] @ state.z
+        as_first = jnp.zeros_like(x).at[charts.orders[mode]].set(charts.signs[mode] * x)
+        mirrored = charts.signs[other] * as_first[charts.orders[other]]
+        z = charts.inverses[other] @ (mirrored - charts.centres[other])
+        value, gradient = jax.value_and_grad(potential_in(other))(z)
+        rise = value - state.potential_energy + charts.log_volumes[other] - charts.log_volumes[mode]
+        there = state._replace(z=z, potential_energy=value, z_grad=gradient), other
+        return jax.tree.map(partial(jnp.where, jnp.log(chance) < -rise), there, (state, mode))
+
     def transition(chain: _Chain, state: Any) -> tuple[_Chain, Any, Record]:
         key, mode = chain.key, chain.mode
         if jumps:
-            key, jump_key = jax.random.split(key)
-            state, mode = jump(jump_key, state, mode)
+            key, jump_key, mirror_key = jax.random.split(key, 3)
+            state, mode = mirror(mirror_key, *jump(jump_key, state, mode))
         adapted = state.adapt_state._replace(step_size=chain.step_size)
         state = kernel(state._replace(adapt_state=adapted, rng_key=key), (mode,))
         averaging = dual_averaging()[1](accept - state.accept_prob, chain.averaging)

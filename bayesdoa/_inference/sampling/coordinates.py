@@ -11,7 +11,7 @@ They differ from a target's unconstrained point in two places. The model is not 
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,17 @@ from bayesdoa._model.coupling import Toeplitz, has_lags
 from bayesdoa._model.grid_model import DEFAULT_COUPLING
 from bayesdoa._model.priors import one_part
 from bayesdoa._util.compiling import compiled
+
+
+class Chart(NamedTuple):
+    """Coordinates as centre + root z. On the grid, ``cells`` hold the sources."""
+
+    centre: Any
+    root: Any
+    cells: tuple[int, ...]
+    # The first mode's x, mirrored across the borders into these cells, is signs · x[order].
+    order: Any
+    signs: Any
 
 
 def to_point(target: Target, coordinates: Array) -> tuple[Array, Array]:
@@ -56,25 +67,30 @@ def carry_gaussian(target: Target, mode: Array, root: Array) -> tuple[Array, Arr
     return centre, jax.vmap(along, 1, 1)(root)
 
 
-def matching_orders(target: Target, cells: list[tuple[int, ...]], size: int) -> list[Any]:
-    """For each choice of the sources' cells, match the coordinates with those of the first choice.
+def matched(target: Target, first: Chart, other: Chart) -> Chart:
+    """Return the first mode's chart, moved to another's cells, and to its offsets and coupling.
 
-    In each order, a place holds the coordinate that plays the part which it has in the first.
+    A jump between modes keeps z, so their charts must agree wherever the modes do. Their own
+    Gaussians need not: under a heavy-tailed prior, those lie far from the posterior's bulk.
     """
-    if not cells[0]:
-        return [np.arange(size)]
-    count, orders = len(target.grid.angles), []
-    spans = [span for name, span in _spans(target).items() if "coupling" not in name]
-    for own in cells:
-        exchanged, order = np.arange(count), np.arange(size)
-        for first, other in zip(cells[0], own, strict=True):
-            place = np.flatnonzero(exchanged == other)[0]
-            exchanged[[first, place]] = exchanged[[place, first]]
-        for span in spans:
-            if span.stop - span.start == count:
-                order[span] = span.start + exchanged
-        orders.append(order)
-    return orders
+    exchanged, order = np.arange(len(target.grid.angles)), np.arange(len(first.centre))
+    for cell, new in zip(first.cells, other.cells, strict=True):
+        place = np.flatnonzero(exchanged == cell)[0]
+        exchanged[[new, place]] = exchanged[[place, new]]
+    is_own, spans = np.zeros(len(order), bool), _spans(target)
+    for name, span in spans.items():
+        if name.startswith(("coupling", "impedance", "gains")):
+            is_own[span] = True
+        elif span.stop - span.start == len(exchanged):
+            order[span] = span.start + exchanged
+    root, signs = first.root[order], np.ones(len(order))
+    if "offset" in spans:
+        is_own[offsets := spans["offset"].start + np.array(other.cells)] = True
+        sds = np.linalg.norm([other.root[offsets], root[offsets]], axis=-1, keepdims=True)
+        root[offsets] *= sds[0] / sds[1]
+        signs[spans["offset"]] = np.where(exchanged == np.arange(len(exchanged)), 1, -1)
+    centre = np.where(is_own, other.centre, first.centre[order])
+    return Chart(centre, root, other.cells, order, signs)
 
 
 def _changes(target: Target, vector: Array) -> tuple[slice, slice, Any]:

@@ -24,6 +24,7 @@ _MOST_RHAT = 1.01
 _LEAST_ESS = 400
 _MOST_DIVERGENT = 0.01
 _CAUTIOUS = 0.98
+_THINNINGS = (4, 16)  # of a second run, and of a third if the second shows that it would do
 _STATS = ("energy", "diverging", "n_steps", "acceptance_rate", "step_size", "mode")
 
 
@@ -35,8 +36,9 @@ class NUTS(SourceMethod):
         chains: How many. They share the available cores.
         warmup: Draws that each chain spends on tuning, and discards.
         draws: Draws that each chain keeps.
-        target_accept: A higher rate takes smaller steps. The default is 0.8, or 0.9 on the grid,
-            and then 0.98 in a second run if the first does not converge.
+        target_accept: A higher rate takes smaller steps. The default is 0.8, or 0.9 on the grid.
+            With the default, a run that fails is repeated at greater length and thinned, and at
+            0.98 if it diverged.
         max_tree_depth: A draw takes fewer than 2 to this power leapfrog steps.
     """
 
@@ -72,22 +74,36 @@ class NUTS(SourceMethod):
         }
         accept = self.target_accept or (0.9 if shares[0].target.model.form == "grid" else 0.8)
         fit = self._sample(problem, first, chains, labels, accept)
-        # With few draws, the diagnostics fail whatever the step size.
-        could_pass = self.chains * self.draws >= 4 * _LEAST_ESS
-        if not fit.converged and self.target_accept is None and could_pass:
-            fit = self._sample(problem, first, chains, labels, _CAUTIOUS)
+        # With few draws, the diagnostics fail however the chains are run.
+        may_repeat = self.target_accept is None and self.chains * self.draws >= 4 * _LEAST_ESS
+        for thinning in _THINNINGS if may_repeat else ():
+            last = fit.diagnostics
+            reach = min(last["ess_bulk"], default=np.inf) * thinning / last["thinning"]
+            if fit.converged or (last["thinning"] > 1 and not reach > _LEAST_ESS):
+                break
+            # Smaller steps mend divergences. Chains that only mix slowly need more draws.
+            if last["divergences"] >= _MOST_DIVERGENT * self.chains * self.draws:
+                accept = _CAUTIOUS
+            fit = self._sample(problem, first, chains, labels, accept, thinning)
         return fit
 
     def _sample(
-        self, problem: Problem, first: Fit, chains: dict[int, Chains], labels: Labels, accept: float
+        self,
+        problem: Problem,
+        first: Fit,
+        chains: dict[int, Chains],
+        labels: Labels,
+        accept: float,
+        thinning: int = 1,
     ) -> Fit:
         """Run each share's chains. ``labels`` says which share each draw of a chain is from."""
         title, sampled = f"nuts, {self.chains} chains, target_accept {accept:g}", {}
-        total = self.warmup * len(chains) + self.draws
+        total = self.warmup * len(chains) + self.draws * thinning
         with tqdm(desc=title, total=total, disable=not problem.progress, leave=False) as bar:
             for label, own in chains.items():
                 own.warm_up(self.warmup, float(accept), bar.update)
-                record = own.run(int(np.sum(labels == label)), bar.update)
+                record = own.run(thinning * int(np.sum(labels == label)), bar.update)
+                record = {name: values[:, ::thinning] for name, values in record.items()}
                 sites, log_density, coupling = sites_at(own.target, record["point"])
                 stats = {name: record[name] for name in _STATS} | {"lp": log_density}
                 sampled[label] = Sampled(own.target, sites, stats, coupling)
@@ -104,6 +120,7 @@ class NUTS(SourceMethod):
             "chains": self.chains,
             "draws": self.draws,
             "target_accept": accept,
+            "thinning": thinning,
             "leapfrog_steps": float(stats["n_steps"].mean()),
             "modes": sum(own.peaks for own in chains.values()),
         }

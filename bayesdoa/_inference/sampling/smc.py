@@ -25,12 +25,13 @@ from bayesdoa._inference.refined.own_model import can_be_silent
 from bayesdoa._inference.sampling.cell_modes import grid_fit
 from bayesdoa._inference.sampling.hypotheses import Hypotheses
 from bayesdoa._inference.sampling.smc_result import Weighed, smc_result
-from bayesdoa._inference.search.loop import WINDOW
 from bayesdoa._inference.search.prior import only_count
 from bayesdoa._model.choice import model_for
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError, whole_number
 from bayesdoa._util.precision import double_precision
+
+_LEAST_SHARE = 0.02  # Counts are run in rising order, until one has less probability than this.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +74,7 @@ class SMC(SourceMethod):
                     for target, log_prior in _targets(problem, hypotheses, count, first)
                 ]
                 found += own
-                if own and _log_total(own) < _log_total(found) - WINDOW:
+                if own and _log_total(own) < _log_total(found) + math.log(_LEAST_SHARE):
                     break
         return smc_result(problem, first, found, rng)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from bayesdoa._arrays.angles import Floats, as_sites, in_order, joined, mean_angles
+from bayesdoa._arrays.angles import Floats, as_sites, from_sites, in_order, joined, mean_angles
 from bayesdoa._inference.density.draws import read_sources, sites_at
 from bayesdoa._inference.density.pooling import Labels
 from bayesdoa._inference.density.target import Target
@@ -110,11 +110,11 @@ def _draws(
 
 
 def _angles(sampled: dict[int, Sampled]) -> Floats:
-    """Return all the draws' angles. On the sky, the likeliest draw gives the sources' order."""
-    target, sites, stats, _ = sampled[0]
+    """Return all the draws' angles. The likeliest draw gives the sources' order."""
+    _, sites, stats, _ = sampled[0]
     best, like = np.unravel_index(stats["lp"].argmax(), stats["lp"].shape), np.zeros(0)
-    if target.sky is not None and target.sources:
-        like = in_order(joined(sites["direction"][best], sites["elevation"][best]))
+    if "direction" in sites:
+        like = in_order(from_sites({name: values[best] for name, values in sites.items()}))
     return np.concatenate(
         [read_sources(e.target, e.sites, like).angles() for e in sampled.values()]
     )

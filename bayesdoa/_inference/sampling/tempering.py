@@ -138,7 +138,9 @@ def _source_coordinates(target: Target, point: Floats) -> Marks:
     """Mark each source's angles in a row, and then in further rows its angles with its power."""
     places, rows = jax.device_get(run_at(target, point).places), []
     for names in (("direction", "elevation"), ("direction", "elevation", "source_power")):
-        own = [places[name] for name in names if len(places.get(name, ())) == target.sources]
+        own = [
+            places[name] for name in names if name in places and len(places[name]) == target.sources
+        ]
         rows += [np.isin(np.arange(len(point)), each) for each in zip(*own, strict=True)]
     return np.reshape(rows, (len(rows), len(point))).astype(bool)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from bayesdoa._studies.sweeps.fingerprint import fingerprint
+from bayesdoa._studies.sweeps.fingerprint import UNSTORED, Fingerprint, fingerprint
 from bayesdoa._studies.sweeps.plan import Plan
 from bayesdoa._studies.sweeps.table import FORMAT, FORMAT_VERSION, empty_table
 from bayesdoa._util.errors import InputError
@@ -41,10 +41,11 @@ class SweepFile:
             ) from None
         if version > FORMAT_VERSION:
             raise InputError(f"{path} was written by a later release. Upgrade bayesdoa.")
-        if change := self._change_from(settings, reads):
+        changes = [_change(fingerprint(self._plan, each), settings, reads) for each in UNSTORED]
+        if all(changes):
             raise InputError(
-                f"{path} was made with other settings: {printable(change)}. Use the same settings "
-                "to resume it, or choose another file."
+                f"{path} was made with other settings: {printable(str(changes[0]))}. Use the same "
+                "settings to resume it, or choose another file."
             )
         if version == 1 and reads:
             warn(
@@ -72,14 +73,14 @@ class SweepFile:
             return False
         return True
 
-    def _change_from(self, settings: dict[str, object], reads: dict[str, str]) -> str | None:
-        for name, value in self._settings.items():
-            if json.dumps(saved := settings.get(name, {})) != json.dumps(value):
-                return "its model differs" if name == "model" else f"its {name} is {saved}"
-        for name, saved in reads.items():
-            if (text := self._reads.get(name, saved)) != saved:
-                legible = not any(mark in saved + text for mark in "#:")
-                return (
-                    f"{name} was {saved}, and is now {text}" if legible else f"{name} has changed"
-                )
-        return None
+
+def _change(now: Fingerprint, settings: dict[str, object], reads: dict[str, str]) -> str | None:
+    """Say how a stored fingerprint differs, if it does."""
+    for name, value in now.settings.items():
+        if json.dumps(saved := settings.get(name, {})) != json.dumps(value):
+            return "its model differs" if name == "model" else f"its {name} is {saved}"
+    for name, saved in reads.items():
+        if (text := now.reads.get(name, saved)) != saved:
+            legible = not any(mark in saved + text for mark in "#:")
+            return f"{name} was {saved}, and is now {text}" if legible else f"{name} has changed"
+    return None

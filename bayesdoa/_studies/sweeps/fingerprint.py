@@ -23,6 +23,8 @@ import numpy as np
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.stored import array_to_json
 from bayesdoa._inference.problem import Method
+from bayesdoa._model.choice import Model
+from bayesdoa._model.priors import Priors
 from bayesdoa._studies.sweeps.plan import Plan
 from bayesdoa._util.closures import captured
 
@@ -44,9 +46,14 @@ class Fingerprint(NamedTuple):
     reads: dict[str, str]
 
 
-def fingerprint(plan: Plan) -> Fingerprint:
+# Fields that a model gained after sweeps were first stored. While one is unset, it is left out, so
+# that those sweeps can still be resumed. The second set is what one release left out.
+UNSTORED = ({"count", "start", "starts"}, {"start", "starts"})
+
+
+def fingerprint(plan: Plan, unstored: set[str] = UNSTORED[0]) -> Fingerprint:
     """Describe a plan as it is now."""
-    reader, scene = _Reader(), plan.scene
+    reader, scene = _Reader(unstored), plan.scene
     settings = {
         "vary": plan.vary,
         "values": plan.values,
@@ -67,7 +74,8 @@ def fingerprint(plan: Plan) -> Fingerprint:
 class _Reader:
     """Describes values without addresses, and collects what the user's functions read."""
 
-    def __init__(self) -> None:
+    def __init__(self, unstored: set[str]) -> None:
+        self._unstored = unstored
         self.reads: dict[str, str] = {}
         self._followed: dict[Any, Any] = {}  # It holds each object, so no id is used twice.
         self._open: set[int] = set()
@@ -124,6 +132,8 @@ class _Reader:
             if callable(inner := getattr(value, name, None)):
                 return f"{kind}({self.describe(inner, path)})"
         state = _attributes(value)
+        if isinstance(value, Model | Priors):
+            state = {k: v for k, v in state.items() if v is not None or k not in self._unstored}
         if hasattr(value, "gather_pytree_data_fields"):  # a distribution, less what it has cached
             names = (*value.gather_pytree_data_fields(), *value.gather_pytree_aux_fields())
             return kind + self.describe({name: state.get(name) for name in names}, path)
