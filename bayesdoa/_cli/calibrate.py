@@ -74,8 +74,8 @@ def run(args: argparse.Namespace) -> None:
 
 def _from_recordings(args: argparse.Namespace) -> Calibration:
     from bayesdoa._calibrate.calibrate import calibrate
-    from bayesdoa._io.array_files import read_response
-    from bayesdoa._io.survey import read_survey
+    from bayesdoa._io.tables.responses import read_response
+    from bayesdoa._io.tables.survey import read_survey
 
     options: dict[str, Any] = {name: getattr(args, name) for name in _OPTIONS}
     options["gains"] = args.gains or None

@@ -101,7 +101,7 @@ def _write(scene: Scene, path: Path) -> None:
     import numpy as np
 
     from bayesdoa._arrays.line import ULA
-    from bayesdoa._io.variables import SCENE_VERSION
+    from bayesdoa._io.arrays.variables import SCENE_VERSION
 
     content: dict[str, Any] = {
         "y": scene.y,

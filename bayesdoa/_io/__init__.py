@@ -29,16 +29,16 @@ from bayesdoa._util.notices import Notice
 _TABLE = {"sensor_axis", "frame_axis", "iq", "covariance"}
 # For each format: the module whose read_<format> opens it, and the layout options that it takes.
 _READERS: dict[str, tuple[str, set[str]]] = {
-    "npy": ("npy", _TABLE),
-    "npz": ("npy", _TABLE | {"variable"}),
-    "mat": ("matlab", _TABLE | {"variable"}),
-    "hdf5": ("hdf5", _TABLE | {"variable"}),
-    "text": ("text", _TABLE | {"variable", "decimal"}),
-    "raw": ("raw", {"raw"}),
-    "audio": ("audio", {"iq"}),
-    "gnuradio": ("gnuradio", {"raw"}),
-    "sigmf": ("sigmf", set()),
-    "kraken": ("kraken", set()),
+    "npy": ("arrays.npy", _TABLE),
+    "npz": ("arrays.npy", _TABLE | {"variable"}),
+    "mat": ("arrays.matlab", _TABLE | {"variable"}),
+    "hdf5": ("arrays.hdf5", _TABLE | {"variable"}),
+    "text": ("text.samples", _TABLE | {"variable", "decimal"}),
+    "raw": ("radio.raw", {"raw"}),
+    "audio": ("audio.files", {"iq"}),
+    "gnuradio": ("radio.gnuradio", {"raw"}),
+    "sigmf": ("sigmf.reader", set()),
+    "kraken": ("radio.kraken", set()),
 }
 LAYOUT = {name for _, names in _READERS.values() for name in names}
 
@@ -143,7 +143,7 @@ def recording_of(source: Source, options: Options) -> Recording:
 
 def _with_frequencies(path: PathLike | Sequence[PathLike], options: Options) -> Recording:
     """Read each frequency of an array as a frame."""
-    from bayesdoa._io.array_files import read_frequencies
+    from bayesdoa._io.tables.responses import read_frequencies
 
     given = read_frequencies(options.frequencies)
     as_frames = replace(options, frame_axis=options.frequency_axis, frequency_axis=None)

@@ -65,7 +65,7 @@ def _given(
     source: Source, channels: tuple[int, ...], frequency: float | None, options: Options
 ) -> Array | None:
     """Return the array that the options describe."""
-    from bayesdoa._io.array_files import read_positions, read_response
+    from bayesdoa._io.tables.responses import read_positions, read_response
 
     if options.response is not None:
         response, angles = read_response(options.response)

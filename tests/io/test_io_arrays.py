@@ -45,7 +45,10 @@ def test_any_shape_reads_back_in_blocks(shape, name, iq, data):
     start = data.draw(st.integers(0, expected.shape[1] - 1))
     stop = data.draw(st.integers(start + 1, expected.shape[1]))
     options = {"sensor_axis": sensors - data.draw(st.sampled_from([0, len(shape)])), "iq": iq}
-    with tempfile.TemporaryDirectory() as folder, patch("bayesdoa._io.table._IN_MEMORY_VALUES", 0):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        patch("bayesdoa._io.arrays.table._IN_MEMORY_VALUES", 0),
+    ):
         TABLES[name](path := Path(folder, name), PARTS[iq](y))
         recording = bd.load(path, frame_axis=frames, start=start, stop=stop, **options)
         np.testing.assert_array_equal(recording.samples(), expected[:, start:stop])
@@ -53,7 +56,7 @@ def test_any_shape_reads_back_in_blocks(shape, name, iq, data):
 
 @pytest.mark.parametrize("name", ["a.npy", "fortran.npy"])
 def test_a_large_array_is_read_across_its_grain(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("bayesdoa._io.table._IN_MEMORY_VALUES", 0)
+    monkeypatch.setattr("bayesdoa._io.arrays.table._IN_MEMORY_VALUES", 0)
     y = np.arange(600 * 3 * 600).reshape(600, 3, 600) * (1 + 2j)
     TABLES[name](tmp_path / name, y)
     for frames, frame in ((0, y[1].copy()), (2, y[:, :, 1].T)):

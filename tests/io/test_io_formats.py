@@ -121,8 +121,8 @@ def test_covariance_gives_the_same_directions(name, tmp_path, command, expected)
 def test_reading_in_blocks_equals_reading_whole(name, transposed, tmp_path, monkeypatch):
     TABLES[name](tmp_path / name, Y.T if transposed else Y)
     whole = bd.load(tmp_path / name).samples()
-    monkeypatch.setattr("bayesdoa._io.table._IN_MEMORY_VALUES", 0)
-    monkeypatch.setattr("bayesdoa._io.npy._CHECKSUM_BYTES", 0)
+    monkeypatch.setattr("bayesdoa._io.arrays.table._IN_MEMORY_VALUES", 0)
+    monkeypatch.setattr("bayesdoa._io.arrays.npy._CHECKSUM_BYTES", 0)
     part = bd.load(tmp_path / name, start=7, stop=90).samples()
     np.testing.assert_array_equal(part, whole[:, 7:90])
 

@@ -12,11 +12,11 @@ import numpy as np
 from bayesdoa._data.frames import Piece, Unusable, checked_lengths, cut_frames
 from bayesdoa._data.source import Block, Segment, Source
 from bayesdoa._io import LAYOUT, recording_of
-from bayesdoa._io.kraken_header import HEADER_BYTES, decode_payload, parse, segment_of
 from bayesdoa._io.live.heimdall import download
 from bayesdoa._io.live.pipe import Pipe, kraken_frames
 from bayesdoa._io.options import Options
-from bayesdoa._io.raw import check_bytes, decoder
+from bayesdoa._io.radio.kraken_header import HEADER_BYTES, decode_payload, parse, segment_of
+from bayesdoa._io.radio.raw import check_bytes, decoder
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.notices import Notice
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from urllib.parse import urlsplit
 
 from bayesdoa._io.binary import MAX_WHOLE_BYTES
-from bayesdoa._io.kraken_header import HEADER_BYTES, parse, payload_bytes
+from bayesdoa._io.radio.kraken_header import HEADER_BYTES, parse, payload_bytes
 from bayesdoa._util.errors import InputError
 
 _CONTROL_PORT = 5001

@@ -12,7 +12,7 @@ from contextlib import suppress
 
 from bayesdoa._io.binary import MAX_WHOLE_BYTES
 from bayesdoa._io.detect import KRAKEN_SYNC
-from bayesdoa._io.kraken_header import HEADER_BYTES, MARKS, parse, payload_bytes
+from bayesdoa._io.radio.kraken_header import HEADER_BYTES, MARKS, parse, payload_bytes
 from bayesdoa._util.errors import InputError
 
 _CHUNK = 2**20

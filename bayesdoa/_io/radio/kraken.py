@@ -11,7 +11,8 @@ import numpy as np
 from bayesdoa._data.source import Block, Segment, Source
 from bayesdoa._io.binary import decode_iq, read_runs
 from bayesdoa._io.detect import KRAKEN_SYNC
-from bayesdoa._io.kraken_header import (
+from bayesdoa._io.options import Options
+from bayesdoa._io.radio.kraken_header import (
     COMPONENTS,
     HEADER_BYTES,
     MARKS,
@@ -20,8 +21,7 @@ from bayesdoa._io.kraken_header import (
     segment_of,
     why_skipped,
 )
-from bayesdoa._io.options import Options
-from bayesdoa._io.raw import RTL_ZERO
+from bayesdoa._io.radio.raw import RTL_ZERO
 from bayesdoa._util.errors import InputError
 
 _SEARCH_BYTES = 2**20

@@ -6,9 +6,9 @@ from functools import partial
 from typing import NoReturn
 
 from bayesdoa._data.source import Source
+from bayesdoa._io.arrays.stored import Table
+from bayesdoa._io.arrays.table import from_table
 from bayesdoa._io.options import Options
-from bayesdoa._io.stored import Table
-from bayesdoa._io.table import from_table
 from bayesdoa._util.errors import InputError, positive_number
 
 # Of the file that `bayesdoa simulate` writes. Version 1 has a spacing, and is still used for a

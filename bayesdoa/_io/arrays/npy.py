@@ -13,11 +13,11 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from bayesdoa._data.source import Source
+from bayesdoa._io.arrays.stored import Table
+from bayesdoa._io.arrays.table import from_table
+from bayesdoa._io.arrays.variables import from_variables
 from bayesdoa._io.binary import check_whole_size, parsing, read_runs
 from bayesdoa._io.options import Options
-from bayesdoa._io.stored import Table
-from bayesdoa._io.table import from_table
-from bayesdoa._io.variables import from_variables
 from bayesdoa._util.errors import MAX_SENSORS, InputError
 
 _MOST_HEADER_BYTES = 2**14

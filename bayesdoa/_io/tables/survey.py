@@ -8,9 +8,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from bayesdoa._io.header import words
 from bayesdoa._io.stack import natural_order
-from bayesdoa._io.text import read_plain
+from bayesdoa._io.text.header import words
+from bayesdoa._io.text.samples import read_plain
 from bayesdoa._util.errors import InputError
 
 _COLUMNS = {

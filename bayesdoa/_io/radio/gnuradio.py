@@ -19,7 +19,7 @@ from bayesdoa._data.source import Block, Segment, Source
 from bayesdoa._io.binary import decode_iq, parsing, read_runs
 from bayesdoa._io.detect import detached_headers, is_gnuradio_header
 from bayesdoa._io.options import Options
-from bayesdoa._io.raw import check_sample_type
+from bayesdoa._io.radio.raw import check_sample_type
 from bayesdoa._util.errors import InputError
 
 _HEADER_BYTES = 149

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._io.binary import check_whole_size
-from bayesdoa._io.header import words
-from bayesdoa._io.sheet import parse_sheet
-from bayesdoa._io.text import read_plain
+from bayesdoa._io.text.header import words
+from bayesdoa._io.text.samples import read_plain
+from bayesdoa._io.text.sheet import parse_sheet
 from bayesdoa._util.errors import InputError
 
 Floats = NDArray[np.float64]

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._data.source import Source
-from bayesdoa._io import octave
+from bayesdoa._io.arrays import octave
+from bayesdoa._io.arrays.stored import Table
+from bayesdoa._io.arrays.variables import from_variables
 from bayesdoa._io.binary import parsing
 from bayesdoa._io.options import Options
-from bayesdoa._io.stored import Table
-from bayesdoa._io.variables import from_variables
 from bayesdoa._util.errors import InputError
 
 _KIND = "an HDF5 or MATLAB v7.3 file"

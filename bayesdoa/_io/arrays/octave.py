@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._io.arrays.stored import Table
+from bayesdoa._io.arrays.variables import member_name
 from bayesdoa._io.binary import parsing
-from bayesdoa._io.stored import Table
-from bayesdoa._io.variables import member_name
 
 VARIABLE = re.compile(r"^[#%] name: (.*?) *\n+[#%] type: (?:global )?(.*?) *\n", re.MULTILINE)
 NUMERIC = re.compile(r"(?:(?:float )?(complex )?|(u?int(?:8|16|32|64)) )(?:matrix|scalar)")

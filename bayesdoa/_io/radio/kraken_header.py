@@ -8,7 +8,7 @@ import numpy as np
 from bayesdoa._data.source import Block, Segment
 from bayesdoa._io.binary import decode_iq
 from bayesdoa._io.detect import KRAKEN_SYNC
-from bayesdoa._io.raw import RTL_ZERO
+from bayesdoa._io.radio.raw import RTL_ZERO
 
 Header = dict[str, int]
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bayesdoa._data.source import Block
+from bayesdoa._io.arrays.stored import Table
 from bayesdoa._io.options import Options, flag
-from bayesdoa._io.stored import Table
 from bayesdoa._util.errors import MAX_SENSORS, InputError
 from bayesdoa._util.notices import Notice
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._data.source import Block
+from bayesdoa._io.arrays.stored import Table, iq_fields
 from bayesdoa._io.options import Options
-from bayesdoa._io.stored import Table, iq_fields
 from bayesdoa._util.errors import InputError
 
 REAL_SAMPLES = "give their --sample-rate"

@@ -9,9 +9,9 @@ import soundfile
 from numpy.typing import NDArray
 
 from bayesdoa._data.source import Source
+from bayesdoa._io.arrays.stored import Table
+from bayesdoa._io.arrays.table import from_table
 from bayesdoa._io.options import Options
-from bayesdoa._io.stored import Table
-from bayesdoa._io.table import from_table
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.notices import Notice
 

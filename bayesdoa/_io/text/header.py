@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._io.iq import REAL_SAMPLES
+from bayesdoa._io.arrays.iq import REAL_SAMPLES
 from bayesdoa._io.options import Options
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.notices import Notice

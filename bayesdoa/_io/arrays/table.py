@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from bayesdoa._data.source import Block, Segment, Source
-from bayesdoa._io.axes import named_axis, sensor_axis
-from bayesdoa._io.iq import as_complex
+from bayesdoa._io.arrays.axes import named_axis, sensor_axis
+from bayesdoa._io.arrays.iq import as_complex
+from bayesdoa._io.arrays.stored import Table
 from bayesdoa._io.options import Options
-from bayesdoa._io.stored import Table
 from bayesdoa._util.errors import MAX_SENSORS, InputError
 from bayesdoa._util.notices import Notice
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._io.dialect import (
+from bayesdoa._io.text.dialect import (
     ACCOUNTING,
     Dialect,
     check_brackets,
@@ -15,7 +15,7 @@ from bayesdoa._io.dialect import (
     is_imaginary,
     tidy,
 )
-from bayesdoa._io.header import pattern
+from bayesdoa._io.text.header import pattern
 from bayesdoa._util.errors import MAX_SENSORS, InputError
 from bayesdoa._util.notices import Notice
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from bayesdoa._data.source import Source
-from bayesdoa._io import octave
+from bayesdoa._io.arrays import octave
+from bayesdoa._io.arrays.stored import Table
+from bayesdoa._io.arrays.table import from_table
+from bayesdoa._io.arrays.variables import by_name, from_variables
 from bayesdoa._io.binary import check_whole_size, parsing
 from bayesdoa._io.detect import decoded
-from bayesdoa._io.header import read_named
 from bayesdoa._io.options import Options
-from bayesdoa._io.sheet import parse_sheet
-from bayesdoa._io.stored import Table
-from bayesdoa._io.table import from_table
-from bayesdoa._io.variables import by_name, from_variables
+from bayesdoa._io.text.header import read_named
+from bayesdoa._io.text.sheet import parse_sheet
 from bayesdoa._util.notices import Notice
 
 _PARSING_COST = 16  # bytes of memory for each byte of text

@@ -19,10 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._data.source import Source
+from bayesdoa._io.arrays.stored import Table
+from bayesdoa._io.arrays.variables import by_name, from_variables, member_name
 from bayesdoa._io.binary import check_whole_size, parsing
 from bayesdoa._io.options import Options
-from bayesdoa._io.stored import Table
-from bayesdoa._io.variables import by_name, from_variables, member_name
 from bayesdoa._util.errors import InputError
 
 _KIND = "a MATLAB file"

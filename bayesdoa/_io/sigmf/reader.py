@@ -19,9 +19,11 @@ from sigmf import SigMFFile
 from sigmf.sigmffile import dtype_info, get_sigmf_filenames
 
 from bayesdoa._data.source import Block, Source
-from bayesdoa._io.archive import Archive, Extent, Folder
 from bayesdoa._io.binary import decode_iq, decode_real, parsing, read_runs
-from bayesdoa._io.captures import (
+from bayesdoa._io.options import Options
+from bayesdoa._io.radio.raw import check_sample_type
+from bayesdoa._io.sigmf.archive import Archive, Extent, Folder
+from bayesdoa._io.sigmf.captures import (
     CALIBRATION,
     GEOMETRY,
     Capture,
@@ -29,8 +31,6 @@ from bayesdoa._io.captures import (
     sample_indices,
     with_captures,
 )
-from bayesdoa._io.options import Options
-from bayesdoa._io.raw import check_sample_type
 from bayesdoa._io.stack import natural_order, order_warnings, stack
 from bayesdoa._util.errors import (
     MAX_SENSORS,

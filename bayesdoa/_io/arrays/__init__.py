@@ -1,0 +1,1 @@
+"""Files of arrays: NumPy, MATLAB, Octave and HDF5."""

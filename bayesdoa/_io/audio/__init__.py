@@ -1,0 +1,1 @@
+"""Sound files, and WAV wherever it comes from."""

@@ -1,0 +1,1 @@
+"""What receivers write: raw samples, and those of GNU Radio and KrakenSDR."""

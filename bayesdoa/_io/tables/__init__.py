@@ -1,0 +1,1 @@
+"""Files that describe an array or a survey, and hold no samples."""
