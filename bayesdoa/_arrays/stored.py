@@ -10,6 +10,7 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._arrays.metres import InMetres
+from bayesdoa._arrays.positions import distances
 from bayesdoa._arrays.ring import UCA
 
 
@@ -48,7 +49,17 @@ def geometry_keys(array: Array) -> dict[str, Any]:
         "sensors": array.sensors,
         "spacing_wavelengths": array.spacing if isinstance(array, ULA | UCA) else None,
         "positions_wavelengths": None if isinstance(array, Measured) else array.positions.tolist(),
+        "width_m": distances(array.metres).max() if isinstance(array, InMetres) else None,
     }
+
+
+def width_in_words(array: Array) -> list[str]:
+    """Say how wide an array from a table was taken to be, since its unit is easily mistaken."""
+    if isinstance(array, InMetres):
+        return [f"array {distances(array.metres).max():.3g} m across"]
+    if isinstance(array, ULA | UCA | Measured):
+        return []
+    return [f"array {distances(array.positions).max():.3g} wavelengths across"]
 
 
 def same_array(first: Array, second: Array, tolerance: float = 1e-3) -> bool:

@@ -83,12 +83,13 @@ def calibrate(
             a receiver's noise source. It gives the gains, on any array.
     """
     recordings = [with_rate(each, sample_rate) for each in _recordings(y, angle)]
-    for recording in recordings:
+    wholes = [y] if is_single(y) else recordings  # A table's columns have lost its geometry.
+    for recording in wholes:
         array = resolve_array(recording, array)
     assert array is not None
     given, first = array, select(recordings[0], array, band)
     array, is_wide = first.array, isinstance(first.data, Transform)
-    flips = {recording._flip for recording in recordings if isinstance(recording, Recording)}
+    flips = {recording._flip for recording in wholes if isinstance(recording, Recording)}
     if len(flips) > 1:
         raise InputError("Some of the recordings are flipped and some are not. Read them alike.")
     if gains not in (None, True, False):

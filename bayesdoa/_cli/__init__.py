@@ -14,7 +14,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any, NoReturn
 
-from bayesdoa._cli import process
+from bayesdoa._cli import cache, process
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.text import printable
 from bayesdoa._util.version import __version__
@@ -86,8 +86,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             command.set_defaults(run=module.run)
     with process.orderly():
         args = parser.parse_args(argv)
-        process.cache_compilations()
-        return _run(args)
+        with cache.compilations_cached():
+            return _run(args)
 
 
 def _run(args: argparse.Namespace) -> int:

@@ -11,6 +11,7 @@ from bayesdoa._cli import common, reading
 from bayesdoa._util.errors import InputError
 
 if TYPE_CHECKING:
+    from bayesdoa._data.recording import Recording
     from bayesdoa._results.calibration import Calibration
 
 _OPTIONS = (
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--survey",
         action="store_true",
-        help="the file lists rows of: file, angle, elevation; or is a .npz table of responses",
+        help="the file lists rows of: file, angle, elevation; or is a table of responses",
     )
     add = parser.add_argument_group("sources in unknown directions").add_argument
     add("--gains", action="store_true", help="learn the gains too, and not only the coupling")
@@ -74,8 +75,9 @@ def run(args: argparse.Namespace) -> None:
 
 def _from_recordings(args: argparse.Namespace) -> Calibration:
     from bayesdoa._calibrate.calibrate import calibrate
+    from bayesdoa._io.tables.numpy_files import is_numpy
     from bayesdoa._io.tables.responses import read_response
-    from bayesdoa._io.tables.survey import read_survey
+    from bayesdoa._io.tables.survey import read_survey, survey_table
 
     options: dict[str, Any] = {name: getattr(args, name) for name in _OPTIONS}
     options["gains"] = args.gains or None
@@ -89,11 +91,16 @@ def _from_recordings(args: argparse.Namespace) -> Calibration:
     _refuse(args, ["angle", "splitter", "one_recording"], "a survey")
     if len(args.file) > 1 or isinstance(options["elevation"], list):
         raise InputError("A survey is one table, which gives each recording's elevation.")
-    if (path := Path(args.file[0])).suffix == ".npz":
-        angles = read_response(path)[1].tolist()
-        table = reading.load(args, [path], variable="response", sensor_axis=0)
-        return calibrate(table, **options | {"angle": angles})
-    entries = read_survey(path)
+    path = Path(args.file[0])
+    table = None if is_numpy(path) else survey_table(path)
+    if table is None or all(map(table.is_numeric, range(table.width))):
+        response, angles, warnings = read_response(path)
+        common.print_warnings(warnings)
+        return calibrate(
+            _as_recording(args, path, response), **options | {"angle": angles.tolist()}
+        )
+    entries, warnings = read_survey(table)
+    common.print_warnings(warnings)
     listed = [file for entry in entries for file in entry.paths]
     common.check_outputs(argparse.Namespace(**vars(args) | {"file": listed}), "output", "plot")
     options["angle"] = [entry.angle for entry in entries]
@@ -103,13 +110,34 @@ def _from_recordings(args: argparse.Namespace) -> Calibration:
     return calibrate([reading.load(args, entry.paths) for entry in entries], **options)
 
 
+def _as_recording(args: argparse.Namespace, path: Path, response: Any) -> Recording:
+    """Return a table of responses as a recording with one snapshot for each angle."""
+    from bayesdoa._io import recording_of
+    from bayesdoa._io.arrays.stored import Table
+    from bayesdoa._io.arrays.table import from_table
+
+    if path.suffix.lower() == ".npz":  # It may state its geometry too.
+        return reading.load(args, [path], variable="response", sensor_axis=0)
+    options = reading.options(args, sensor_axis=0)
+    options.refuse(["variable", "raw", "decimal"], "a table of responses")
+    return recording_of(from_table(str(path), Table.of(response), options, False), options)
+
+
 def _from_touchstone(args: argparse.Namespace) -> Calibration:
     from bayesdoa._io.geometry import described_array
     from bayesdoa._io.options import NAMES
     from bayesdoa._results.calibration import Calibration
     from bayesdoa._results.touchstone import count_ports
 
-    geometry = {"spacing", "spacing_metres", "ring", "positions", "positions_metres", "speed"}
+    geometry = {
+        "spacing",
+        "spacing_metres",
+        "ring",
+        "positions",
+        "positions_metres",
+        "speed",
+        "mirror",
+    }
     unused = (
         {*_OPTIONS, *NAMES, "survey", "gains", "splitter", "one_recording"}
         - geometry
@@ -118,7 +146,9 @@ def _from_touchstone(args: argparse.Namespace) -> Calibration:
     _refuse(args, sorted(unused), "a Touchstone file")
     if len(args.file) > 1 or args.frequency is None:
         raise InputError("Give one Touchstone file, and the --frequency of use in Hz.")
-    array = described_array(path := args.file[0], count_ports(path), reading.options(args))
+    path = args.file[0]
+    array, warnings = described_array(path, count_ports(path), reading.options(args))
+    common.print_warnings(warnings)
     return Calibration.from_touchstone(
         path, array, args.frequency, load=args.load, conjugate=args.conjugate
     )

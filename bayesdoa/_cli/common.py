@@ -82,11 +82,13 @@ def add_simulated_array_arguments(add: Callable[..., object]) -> None:
 def simulated_array(args: argparse.Namespace) -> dict[str, Any]:
     """Return what ``--ring`` and ``--positions`` change in a simulated scene."""
     from bayesdoa._arrays.base import Array
-    from bayesdoa._io.tables.responses import read_positions
+    from bayesdoa._io.tables.positions import read_positions
 
     changes: dict[str, Any] = {"ring": True} if args.ring else {}
     if args.positions is not None:
-        changes["array"] = Array(read_positions(args.positions, in_metres=False))
+        positions, warnings = read_positions(args.positions, in_metres=False)
+        changes["array"] = Array(positions)
+        print_warnings(warnings)
     return changes
 
 

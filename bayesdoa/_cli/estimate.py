@@ -6,7 +6,9 @@ from bayesdoa._cli import common, reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", nargs="+", help="the recording: one file, or one for each channel")
+    parser.add_argument(
+        "file", nargs="+", help="the recording: one file, one for each channel, or - for a pipe"
+    )
     reading.add_arguments(parser)
     common.add_inference_arguments(parser)
     output = parser.add_argument_group("output")

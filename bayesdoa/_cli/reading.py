@@ -3,8 +3,15 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import shutil
+import sys
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from bayesdoa._util.errors import InputError
 
 if TYPE_CHECKING:
     from bayesdoa._data.recording import Recording
@@ -19,8 +26,11 @@ def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> N
     add("--spacing-metres", type=float, metavar="M", help="the same in metres, with a frequency")
     add("--ring", action="store_true", help="the spacing is between neighbours on a ring")
     add("--positions", metavar="FILE", help="a table with x, y and perhaps z, in wavelengths")
-    add("--positions-metres", metavar="FILE", help="the same in metres, with a frequency")
-    add("--response", metavar="FILE.npz", help="a measured table: response, and angles_deg")
+    add(
+        "--positions-metres", metavar="FILE", help="the same in metres; or Acoular's or ODAS's file"
+    )
+    add("--response", metavar="FILE", help="a measured table, with a row for each angle; or .npz")
+    add("--mirror", action="store_true", help="reflect the array, so that azimuths change sign")
     add(
         "--speed",
         type=float,
@@ -34,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> N
     add(
         "--channels", metavar="LIST", help="those to use, in their order in the array: 0-3 or 2,0,1"
     )
-    add("--flip", action="store_true", help="conjugate the data, which mirrors the angles")
+    add("--flip", action="store_true", help="swap I and Q: mirrors a line, turns a ring by 180°")
     add("--start", type=int, metavar="SAMPLE", help="the first sample to use, counted from 0")
     add("--stop", type=int, metavar="SAMPLE", help="the sample to stop before")
 
@@ -52,7 +62,11 @@ def add_arguments(parser: argparse.ArgumentParser, *, frames: bool = False) -> N
         help="real columns as I and Q: pairs, halves, row-pairs, row-halves",
     )
     add("--decimal", metavar="MARK", help="in text: point or comma")
-    add("--raw", metavar="TYPE", help="raw IQ: cf32, cf64, ci16 (sc16), ci8, cu8; real: rf32, ri16")
+    add(
+        "--raw",
+        metavar="TYPE",
+        help="raw IQ: cf32, cf64, ci32, ci16 (sc16), ci8, cu8; real: rf32, ri32, ri16",
+    )
     add("--sample-rate", type=float, metavar="HZ", help="for bands, times and real samples")
     add("--covariance", type=int, metavar="SNAPSHOTS", help="the file is a covariance of this many")
 
@@ -69,4 +83,16 @@ def load(args: argparse.Namespace, paths: Sequence[PathLike], **defaults: Any) -
     """Open the files as the parsed options say."""
     from bayesdoa._io import open_recording
 
-    return open_recording(paths, options(args, **defaults))
+    checked = options(args, **defaults)
+    return open_recording([_spooled()] if list(paths) == ["-"] else paths, checked)
+
+
+def _spooled() -> Path:
+    """Copy all of a pipe to a file, which lasts until the process ends."""
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError("- reads a recording from a pipe, and there is none. Pipe it in with |.")
+    folder = tempfile.mkdtemp(prefix="bayesdoa-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    with (path := Path(folder, "the pipe")).open("wb") as file:
+        shutil.copyfileobj(sys.stdin.buffer, file)
+    return path

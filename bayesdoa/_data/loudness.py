@@ -107,8 +107,10 @@ def has_outliers(y: Complexes) -> Any:
     weak = np.abs(weakest.conj().mT @ y) ** 2
     typical = np.sort(weak)[..., count // 2, None] / np.log(2)
     largest = (weak / np.maximum(typical, NOISE_FLOOR)).sum(axis=-2).max(axis=-1)
-    # The margin allows for the error in the typical levels.
-    limit = (1 + 6 / count**0.5) * gammainccinv((n + 1) // 2, 1e-4 / count)
+    # The margin allows for the error in the typical levels. And the weak eigenvectors are fitted to
+    # the typical snapshots, so on a large array those seem quieter than one with a loud signal.
+    margin = max(1 + 6 / count**0.5, 1 / (1 - 0.85 * (n / count) ** 0.5))
+    limit = margin * gammainccinv((n + 1) // 2, 1e-4 / count)
     return (largest > limit) & (typical.min(axis=(-2, -1)) >= NOISE_FLOOR)
 
 

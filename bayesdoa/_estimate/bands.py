@@ -26,7 +26,8 @@ Band = tuple[float, float]
 
 _NARROW = 0.2  # radians: the most that a band's edge may change a phase across the array
 _SOUND_WINDOW = 0.016  # seconds
-_FASTEST_SOUND = 1e4  # metres a second
+_FASTEST_SOUND, _FASTEST_IN_AIR = 1e4, 400.0  # metres a second
+_WIDEST_IN_AIR = 2.0  # metres. Few arrays of microphones are wider.
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,23 @@ def tuning(y: Any, array: Array, band: Any) -> Tuning:
 
 def select(y: Any, array: Array, band: Any) -> Selection:
     """Take a band of the data. It stays narrowband if one wavelength serves all of it."""
+    chosen = _select(y, array, band)
+    return replace(chosen, warnings=chosen.warnings + _size_warnings(chosen.array))
+
+
+def _size_warnings(array: Array) -> list[Notice]:
+    if not (isinstance(array, InMetres) and array.speed < _FASTEST_IN_AIR):
+        return []
+    if (across := distances(array.metres).max()) < _WIDEST_IN_AIR:
+        return []
+    text = (
+        f"The microphones are {across:.3g} m across, which is unusual. If their positions are in "
+        "another unit, put it in the table's header, as in x (mm)."
+    )
+    return [Notice("unusual-size", text)]
+
+
+def _select(y: Any, array: Array, band: Any) -> Selection:
     if is_whole(y, band):
         return Selection(y, array)
     if isinstance(y, Spectra):

@@ -69,6 +69,7 @@ def load(
     speed: float | None = None,
     frequency_axis: int | None = None,
     frequencies: PathLike | ArrayLike | None = None,
+    mirror: bool = False,
 ) -> Recording:
     """Open .npy, .npz, MATLAB, HDF5, text, raw IQ, WAV, FLAC, GNU Radio, SigMF or KrakenSDR.
 
@@ -80,7 +81,8 @@ def load(
         sensors: How many channels the file has. Interleaved raw IQ needs it.
         channels: Those to use, counted from 0, in their order along the line or ring, unless
             their positions are given.
-        flip: Conjugate the data, which changes the sign of every angle.
+        flip: Conjugate the data, for a receiver that swaps I and Q. That changes the sign of a
+            line's angles, and turns a ring's by 180°.
         start: The first sample to use, counted from 0.
         stop: The sample to stop before.
         sample_rate: In Hz, if the file does not give it. It puts times on frames.
@@ -91,18 +93,21 @@ def load(
         iq: Where I and Q are in a real table: "pairs" or "halves" of the columns, or
             "row-pairs" or "row-halves".
         decimal: The decimal mark of a text file, "point" or "comma".
-        raw: The sample type of raw IQ: "cf32", "cf64", "ci16", "ci8" or "cu8". Real samples are
-            "rf32" or "ri16".
+        raw: The sample type of raw IQ: "cf32", "cf64", "ci32", "ci16", "ci8" or "cu8". Real
+            samples are "rf32", "ri32" or "ri16".
         covariance: The file holds a covariance matrix that averages this many snapshots.
         ring: The spacing is between neighbours on a ring, as in `UCA`.
         positions: A table, or its file, with x, y and perhaps z for each channel, in wavelengths.
-        positions_metres: The same in metres, which needs a frequency.
-        response: As `Array.measured` takes it, or a .npz file with "response" and "angles_deg".
+        positions_metres: The same in metres, which needs a frequency. The file may also be
+            Acoular's XML, or a configuration of ODAS.
+        response: As `Array.measured` takes it; a table with a row for each angle; or a .npz file
+            with "response" and "angles_deg".
         speed: Of the wave in metres a second, for a geometry in metres. The default is light's,
             or 343 for audio.
         frequency_axis: The axis of an array that counts frequencies, which makes it `Spectra`.
         frequencies: Each of them in Hz, or a file of them; or the first and the last, if they are
             evenly spaced.
+        mirror: Reflect the array in its x axis, which changes the sign of every azimuth.
     """
     given = {name: value for name, value in locals().items() if name != "path"}
     try:
@@ -143,7 +148,7 @@ def recording_of(source: Source, options: Options) -> Recording:
 
 def _with_frequencies(path: PathLike | Sequence[PathLike], options: Options) -> Recording:
     """Read each frequency of an array as a frame."""
-    from bayesdoa._io.tables.responses import read_frequencies
+    from bayesdoa._io.tables.numpy_files import read_frequencies
 
     given = read_frequencies(options.frequencies)
     as_frames = replace(options, frame_axis=options.frequency_axis, frequency_axis=None)
@@ -172,6 +177,7 @@ def _steady(source: Source, run: Run, options: Options, rate: float | None) -> R
         speed = options.speed or (SPEED_OF_SOUND if rate / 2 <= HIGHEST_SOUND else None)
         settled = replace(options, frequency=rate / 8, speed=speed)
     channels, array, warnings = geometry.resolve(source, run.settings, settled)
+    array = geometry.mirrored(array) if options.mirror else array
     metres, speed = None, settled.speed or SPEED_OF_LIGHT
     if in_metres and options.response is None and (at := settled.frequency or frequency):
         assert array is not None

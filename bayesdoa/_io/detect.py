@@ -29,7 +29,7 @@ _SUFFIXES = {
     ".npz": "npz",
     ".mat": "mat",
     ".iqf": "kraken",
-    **dict.fromkeys((".wav", ".flac"), "audio"),
+    **dict.fromkeys((".wav", ".w64", ".rf64", ".flac"), "audio"),
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), "hdf5"),
     **dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
     **dict.fromkeys(RAW_SUFFIXES, "raw"),
@@ -46,7 +46,8 @@ _MAGIC = {
     b"MATLAB 5.0": "mat",
     _HDF5_MAGIC: "hdf5",
     KRAKEN_SYNC: "kraken",
-    **dict.fromkeys((b"RIFF", b"RIFX", b"RF64", b"fLaC"), "audio"),
+    **dict.fromkeys((b"RIFF", b"RIFX", b"RF64", b"riff\x2e\x91", b"fLaC"), "audio"),
+    **dict.fromkeys((b".snd\0", b"FORM\0", b"OggS\0", b"caff\0"), "audio"),
 }
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -158,10 +159,14 @@ def _gunzipped(head: bytes) -> bytes | None:
         return None
 
 
+def marked_as(head: bytes) -> str | None:
+    """Return the format whose magic number these bytes begin with."""
+    return next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), None)
+
+
 def _by_content(head: bytes) -> str | None:
-    for magic, kind in _MAGIC.items():
-        if head.startswith(magic):
-            return kind
+    if kind := marked_as(head):
+        return kind
     if any(head.startswith(_HDF5_MAGIC, block) for block in (512, 1024, 2048)):
         return "hdf5"
     if (encoding := text_encoding(head)) is None:

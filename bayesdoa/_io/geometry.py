@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
+from bayesdoa._arrays.measured import Measured
+from bayesdoa._arrays.metres import InMetres
 from bayesdoa._arrays.positions import SPEED_OF_LIGHT, check_positions
 from bayesdoa._arrays.ring import UCA
 from bayesdoa._arrays.stored import same_array
 from bayesdoa._data.source import Segment, Source
-from bayesdoa._io.options import Options
+from bayesdoa._io.options import Options, flag
 from bayesdoa._util.errors import MAX_SENSORS, InputError
 from bayesdoa._util.notices import Notice
 
@@ -36,7 +38,7 @@ def resolve(source: Source, tuning: Segment, options: Options) -> Resolved:
     if is_line and (tuning.positions is None or _step(tuning.positions, channels) is not None):
         return _line(source, tuning, channels, frequency, options)
 
-    given, stated = _given(source, channels, frequency, options), None
+    (given, warnings), stated = _given(source, channels, frequency, options), None
     if tuning.positions is not None and (frequency is not None or given is None):
         # SigMF's azimuth grows clockwise, so its Y is our −y.
         stated = _in_metres(tuning.positions[list(channels)] * [1, -1, 1], frequency, options)
@@ -50,39 +52,53 @@ def resolve(source: Source, tuning: Segment, options: Options) -> Resolved:
             f"{source.name} states the geometry {stated}, whose positions conflict with the "
             f"{given} given. Leave the geometry out, or correct the file."
         )
-    return channels, given or stated, []
+    return channels, given or stated, warnings
 
 
-def described_array(name: str, sensors: int, options: Options) -> Array:
+def described_array(name: str, sensors: int, options: Options) -> tuple[Array, list[Notice]]:
     """Return the array that the options describe, for a file that holds no samples."""
     source = Source(name, sensors, 0, lambda start, stop: np.zeros((sensors, 0), complex))
-    if (array := _given(source, tuple(range(sensors)), options.frequency, options)) is None:
+    array, warnings = _given(source, tuple(range(sensors)), options.frequency, options)
+    if array is None:
         raise InputError("The array's geometry is needed. Give --spacing, --ring or --positions.")
-    return array
+    return mirrored(array) if options.mirror else array, warnings
+
+
+def mirrored(array: Array | None) -> Array:
+    """Return the array's image in its x axis."""
+    if array is None:
+        raise InputError(
+            "--mirror reflects the geometry, and there is none. Give it, as with --ring."
+        )
+    if isinstance(array, Measured):
+        return Measured(array.response[:, ::-1], -array.angles[::-1])
+    if isinstance(array, InMetres):
+        return InMetres(array.metres * [1, -1, 1], array.frequency, array.speed)
+    return Array(array.positions * [1, -1, 1])
 
 
 def _given(
     source: Source, channels: tuple[int, ...], frequency: float | None, options: Options
-) -> Array | None:
-    """Return the array that the options describe."""
-    from bayesdoa._io.tables.responses import read_positions, read_response
-
+) -> tuple[Array | None, list[Notice]]:
+    """Return the array that the options describe, and any warnings about its table."""
     if options.response is not None:
-        response, angles = read_response(options.response)
+        from bayesdoa._io.tables.responses import read_response
+
+        response, angles, warnings = read_response(options.response)
         whole = Array.measured(response, angles)  # checks the table
         rows = _rows(source, "--response", np.arange(whole.sensors), channels)
-        return Array.measured(np.asarray(response)[rows], angles)
-    if options.positions is not None:
-        table = check_positions(read_positions(options.positions, False), "wavelengths")
-        return Array(_rows(source, "--positions", table, channels))
-    if options.positions_metres is not None:
-        table = check_positions(read_positions(options.positions_metres, True), "metres")
-        return _in_metres(_rows(source, "--positions-metres", table, channels), frequency, options)
+        return Array.measured(np.asarray(response)[rows], angles), warnings
+    if options.positions is not None or options.positions_metres is not None:
+        from bayesdoa._io.tables.positions import read_positions
+
+        in_metres = options.positions is None
+        name, unit = ("positions_metres", "metres") if in_metres else ("positions", "wavelengths")
+        table, warnings = read_positions(getattr(options, name), in_metres)
+        table = _rows(source, flag(name), check_positions(table, unit), channels)
+        return _in_metres(table, frequency, options) if in_metres else Array(table), warnings
     if (spacing := _spacing(frequency, options)) is None:
-        return None
-    if not options.ring:
-        return ULA(len(channels), spacing)
-    return UCA(len(channels), spacing)
+        return None, []
+    return (UCA if options.ring else ULA)(len(channels), spacing), []
 
 
 def _rows(source: Source, what: str, table: NDArray[Any], channels: tuple[int, ...]) -> Any:

@@ -16,10 +16,12 @@ from bayesdoa._util.errors import MAX_SENSORS, InputError, positive_number, whol
 _RAW_TYPES = {
     "cf32": ("fc32", "cfile"),
     "cf64": ("fc64",),
+    "ci32": ("cs32", "sc32"),
     "ci16": ("cs16", "sc16"),
     "ci8": ("cs8", "sc8"),
     "cu8": (),
     "rf32": (),
+    "ri32": (),
     "ri16": (),
 }
 RAW_NAMES = {name: kind for kind, others in _RAW_TYPES.items() for name in (kind, *others)}
@@ -68,6 +70,7 @@ class Options:
     speed: float | None = None
     frequency_axis: int | None = None
     frequencies: Any = None
+    mirror: bool = False
 
     @staticmethod
     def checked(**given: Any) -> Options:
@@ -119,7 +122,7 @@ def _checked(name: str, value: Any) -> Any:
         return whole_number(flag(name), value, *_WHOLE[name])
     if name == "channels":
         return _channels(value)
-    if name in ("flip", "ring") and not isinstance(value, bool | np.bool_):
+    if name in ("flip", "ring", "mirror") and not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     if name == "variable" and not isinstance(value, str):
         raise InputError(f"--variable must be a name, not {value!r}.")

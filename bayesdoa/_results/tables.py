@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bayesdoa._arrays.base import convention
+from bayesdoa._arrays.stored import width_in_words
 from bayesdoa._results.alternatives import Alternative
 from bayesdoa._results.doubt import SURE, count_in_words, is_count_in_doubt, notable_alternatives
 from bayesdoa._util.text import aligned, printable
@@ -82,7 +83,7 @@ def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
         columns["power"] = [f"{power:.3g}" for power in fit.powers]
     if fit.probabilities is not None and (fit.probabilities < SURE).any():
         columns["probability"] = [f"{chance:.0%}" for chance in fit.probabilities]
-    facts = []
+    facts = width_in_words(fit.array)
     if fit.elevations is None and fit.elevation_range is not None:
         facts.append(f"elevation given as {fit.elevation_range[0]:g}°")
     if fit.noise_variance is not None:

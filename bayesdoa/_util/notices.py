@@ -52,6 +52,7 @@ Kind = Literal[
     "ignored-cells",
     "calibration-signal",
     "truncated-file",
+    "wrong-length",
     "unused-data",
     "gap",
     "dropped-frames",

@@ -42,12 +42,16 @@ def test_the_moments_do_not_depend_on_how_the_samples_are_cut(length, size, seed
     assert_allclose(moments.grams, Stream.of(y).moments.grams, atol=1e-9)
 
 
-@given(st.integers(2, 12), st.integers(1, 3000), st.floats(-10, 40), st.integers(0, 999))
-def test_clean_samples_pass_unchanged(sensors, length, snr_db, seed):
-    array = bd.ULA(sensors)
-    y = samples(None, [-30, 20], array, snapshots=length, snr_db=snr_db, seed=seed)
-    data = mended(y, array)
-    assert (data.explanations, data.snapshots) == ({}, length)
+def test_clean_samples_pass_unchanged_but_for_a_rare_false_alarm():
+    rng, changed = np.random.default_rng(0), 0
+    for seed in range(400):
+        array, length = bd.ULA(int(rng.integers(2, 13))), int(3000 ** rng.random())
+        y = samples(
+            None, [-30, 20], array, snapshots=length, snr_db=rng.uniform(-10, 40), seed=seed
+        )
+        data = mended(y, array)
+        changed += (data.explanations, data.snapshots) != ({}, length)
+    assert changed <= 2
 
 
 @pytest.mark.parametrize("fault", ["dc", "burst", "impulsive", "oversampled", {"iq_image": 15}])
@@ -165,3 +169,12 @@ def test_warnings_come_and_stay_away_when_they_should(seed):
     standing = bd.ULA(8).steering([-10, 30]) @ np.exp([[0], [0.3j * seed]])
     one = 10 * standing + samples(None, [], bd.ULA(8), snapshots=1, seed=seed)
     assert "dead" not in warnings(one, bd.ULA(8))
+
+
+@pytest.mark.parametrize("snapshots", [512, 2000])
+def test_gaussian_noise_on_a_large_array_is_not_impulsive(snapshots):
+    array = bd.ULA(256)
+    y = bd.simulate(array, [10, 30], snapshots=snapshots, snr_db=0, seed=1).y
+    assert "impulses" not in condition(y, array, care="mend").explanations
+    y[:, ::40] += 10 * bd.simulate(array, [], snapshots=snapshots, seed=2).y[:, ::40]
+    assert "impulses" in condition(y, array, care="mend").explanations

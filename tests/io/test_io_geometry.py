@@ -54,7 +54,6 @@ def test_an_evenly_spaced_column_is_no_index(capture):
     [
         (lines("{x},{y}", places=PLACES[:3]), "describes 3 sensors.*has 5 channels"),
         (lines("{n},{x},{y}"), "could be an index"),
-        (lines("{x},{y}", places=PLACES[[0, 1, 2, 3, 1]]), "Sensors 1 and 4"),
         (lines("{x},{y}", 1000), "wrong unit"),
         ("x_mm,y_mm\n" + lines("{x},{y}"), "Use --positions-metres"),
         ("radius,angle\n" + lines("{x},{y}"), "not x and y"),

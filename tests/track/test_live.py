@@ -176,3 +176,12 @@ def test_a_bad_address_is_refused(command):
         assert "Cannot connect" in command("track", f"tcp://127.0.0.1:{bound.getsockname()[1]}")[2]
     with heimdall([b"not a frame".ljust(1024)]) as (url, _):
         assert "no sync word" in command("track", url)[2]
+
+
+def test_a_retune_needs_the_geometry_in_metres(piped):
+    retuned = FRAMES[1][:40] + (300_000_000).to_bytes(8, "little") + FRAMES[1][48:]
+    status, out, err = piped(FRAMES[0] + retuned, "--spacing", 0.5, "--method", "music")
+    assert status == 2 and "is retuned from" in err
+    assert {row["frame"] for row in csv.DictReader(out.splitlines())} == {"0"}
+    rows = list(csv.DictReader(piped(FRAMES[0] + retuned, *OPTIONS)[1].splitlines()))
+    assert "is retuned from" in rows[-1]["warnings"]

@@ -27,6 +27,7 @@ class Pipe:
     def __init__(self, descriptor: int) -> None:
         # The reading thread may outlive the caller's descriptor, so it has one of its own.
         self._descriptor, self._waited, self._has_begun = os.dup(descriptor), 0.0, False
+        self._ahead = b""  # what has been looked at, and not yet read
         with suppress(ImportError, AttributeError, OSError):
             import fcntl  # On Linux, a larger pipe rides out the other thread's turns.
 
@@ -36,7 +37,8 @@ class Pipe:
         """Return this many bytes, or fewer at the end."""
         if count > MAX_WHOLE_BYTES:
             raise InputError(f"A frame of {count} bytes is too large to hold. Use shorter frames.")
-        parts = []
+        parts, self._ahead = [self._ahead[:count]], self._ahead[count:]
+        count -= len(parts[0])
         while count:
             with suppress(OSError):  # Windows cannot select on a pipe.
                 if self._has_begun and not select.select([self._descriptor], [], [], _BLINK)[0]:
@@ -48,6 +50,12 @@ class Pipe:
             parts.append(part)
             count, self._has_begun = count - len(part), True
         return b"".join(parts)
+
+    def peek(self, count: int) -> bytes:
+        """Return what `read` would, and leave it to be read."""
+        coming = self.read(count)
+        self._ahead = coming + self._ahead
+        return coming
 
     def keeping_up(
         self, frames: Iterator[tuple[bytes | str, float]]
@@ -101,8 +109,8 @@ def kraken_frames(pipe: Pipe) -> Iterator[tuple[bytes | str, float]]:
     """Yield each frame, or why some bytes are not one, and its duration in seconds."""
     if (held := pipe.read(HEADER_BYTES)) and not held.startswith(KRAKEN_SYNC):
         raise InputError(
-            "The pipe does not start with a KrakenSDR frame. For raw samples, give --raw, "
-            "--sensors and --frame."
+            "The pipe does not start with a KrakenSDR frame or a WAV header. For raw samples, "
+            "give --raw, --sensors and --frame."
         )
     while held:
         header, problem = parse(held[:HEADER_BYTES])

@@ -15,7 +15,7 @@ from bayesdoa._util.errors import InputError
 RTL_ZERO = 127.5
 
 _COMPONENTS = {"cf32": "<f4", "cf64": "<f8", "ci16": "<i2", "ci8": "i1", "cu8": "u1"}
-_COMPONENTS |= {"rf32": "<f4", "ri16": "<i2"}
+_COMPONENTS |= {"ci32": "<i4", "rf32": "<f4", "ri32": "<i4", "ri16": "<i2"}
 _PROBE_BYTES = 2**16
 
 

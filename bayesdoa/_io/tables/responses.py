@@ -1,144 +1,66 @@
-"""Files that describe an array: a table of positions, or of responses."""
+"""A measured response: a NumPy file, or a table with a row for each angle."""
 
 from __future__ import annotations
 
 import os
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bayesdoa._io.binary import check_whole_size
-from bayesdoa._io.text.header import words
-from bayesdoa._io.text.samples import read_plain
-from bayesdoa._io.text.sheet import parse_sheet
+from bayesdoa._io.options import Options
+from bayesdoa._io.tables.angle_names import azimuth_column, elevation_column, is_azimuth
+from bayesdoa._io.tables.headed import Headed, name_words, parse_headed, read_text_of
+from bayesdoa._io.tables.numpy_files import from_numpy, is_numpy
+from bayesdoa._io.text.dialect import tidy
+from bayesdoa._io.text.header import read_named
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
 
-Floats = NDArray[np.float64]
-
-_METRES_IN = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "in": 0.0254, "inch": 0.0254, "ft": 0.3048}
-_METRES_IN |= {f"{p}{m}": _METRES_IN[u] for p, u in (("", "m"), ("centi", "cm"), ("milli", "mm"))
-               for m in ("metres", "meters")}  # fmt: skip
-_WAVELENGTHS = {"λ", "lambda", "wavelength", "wavelengths", "wl"}
+_MOST_ANGLES = 40_000
+_NAME_THEM = "Name the columns as in: angle, re0, im0, re1, im1; or mag0 (dB), phase0 (deg)."
 
 
-def read_positions(given: Any, in_metres: bool) -> Any:
-    """Return a row for each sensor, from a text or NumPy file. One in memory passes as it is."""
-    if not isinstance(given, str | os.PathLike):
-        return given
-    path = Path(given)
-    if not path.is_file():
-        raise InputError(
-            f"There is no file {path}. Give a table with a row of x, y for each sensor."
-        )
-    if path.suffix.lower() in (".npy", ".npz"):
-        key = "positions_m" if in_metres else "positions"
-        return _by_rows(_from_numpy(path, (key,), ("positions",))[0])
-    sheet = parse_sheet(str(path), read_plain(path), None, keep_counters=True)
-    for names, values in zip(sheet.names[::-1], (sheet.values, sheet.values.T), strict=True):
-        if (named := _by_name(path, names, values, in_metres)) is not None:
-            return named
-    if any(
-        set(words(name)) & {"r", "radius", "angle", "lat", "latitude"} for name in sheet.names[1]
-    ):
-        raise InputError(f"The columns of {path} are not x and y. Convert them, and name them so.")
-    values = _by_rows(sheet.values)
-    if values.shape[1] > 1 and _counts(values[:, 0]):
-        if values.shape[1] < 4:
-            raise InputError(
-                f"The first column of {path} could be an index, or x. Add a header that names the "
-                "columns, such as: antenna, x, y."
-            )
-        values = values[:, 1:]
-    return values
-
-
-def read_response(given: Any) -> tuple[Any, Any]:
-    """Return a table of responses and its angles, from a .npz file or as a pair in memory."""
+def read_response(given: Any) -> tuple[Any, Any, list[Notice]]:
+    """Return the response as sensors × angles, the angles in degrees, and any warnings."""
     if isinstance(given, str | os.PathLike):
-        given = _from_numpy(Path(given), ("response",), ("angles_deg", "angles"), count=2)
+        if not is_numpy(path := Path(given)):
+            text = read_text_of(path, "a table of responses", _MOST_ANGLES)
+            return response_of(parse_headed(path, tidy(text), is_angle))
+        given = from_numpy(path, ("response",), ("angles_deg", "angles"), count=2)
     if not isinstance(given, tuple | list) or len(given) != 2:
-        raise InputError("--response takes a .npz file, or in Python the pair (response, angles).")
-    return given[0], given[1]
+        raise InputError("--response takes a file, or in Python the pair (response, angles).")
+    return given[0], given[1], []
 
 
-def read_frequencies(given: Any) -> Floats:
-    """Return frequencies in Hz, from a list of them, or a text or .npy file."""
-    if isinstance(given, list) and len(given) == 1 and isinstance(given[0], str):
-        given = given[0]  # The command passes a file's name so.
-    if isinstance(given, str | os.PathLike):
-        if not (path := Path(given)).is_file():
-            raise InputError(f"There is no file {path}. Give one, or the first and last frequency.")
-        if path.suffix.lower() in (".npy", ".npz"):
-            given = _from_numpy(path, ("frequencies", "frequency_hz"))[0]
-        else:
-            given = parse_sheet(str(path), read_plain(path), None, keep_counters=True).values
-    try:
-        values = np.squeeze(np.asarray(given, float))
-    except (TypeError, ValueError):
-        values = np.zeros(())
-    if values.ndim != 1 or not values.size or not (np.isfinite(values).all() and values.max() > 0):
-        raise InputError("--frequencies must be one list of frequencies in Hz. Check the file.")
-    return values
+def is_angle(name: str) -> bool:
+    """Tell the column of azimuths. With a number, as in "angle 0", it is a channel's phase."""
+    return is_azimuth(name) and not any(word.isdecimal() for word in name_words(name))
 
 
-def _by_name(path: Path, names: list[str], values: Floats, in_metres: bool) -> Floats | None:
-    """Return the columns that are named x, y and z, in the unit that is wanted."""
-    split = [{*words(name), *({"λ"} & {*name})} for name in names]
-    columns = {axis: [n for n, each in enumerate(split) if axis in each] for axis in "xyz"}
-    if not any(columns.values()):
-        return None
-    table = np.zeros((len(values), 3), values.dtype)
-    for place, (axis, found) in enumerate(columns.items()):
-        if len(found) > 1:
-            raise InputError(f"{path} has {len(found)} columns for {axis}. Keep one.")
-        for column in found:
-            metric = [_METRES_IN[word] for word in sorted(split[column] & _METRES_IN.keys())]
-            if split[column] & _WAVELENGTHS if in_metres else metric:
-                unit, other = ("wavelengths", "") if in_metres else ("a length", "-metres")
-                raise InputError(
-                    f"The column {names[column]} of {path} is in {unit}. Use --positions{other}."
-                )
-            # In "x in mm", the word "in" is no unit.
-            table[:, place] = values[:, column] * next(
-                (f for f in metric if f != 0.0254 or len(metric) == 1), 1
-            )
-    for column, each in enumerate(split):
-        if not each & {*"xyz"} and _counts(np.sort(values[:, column])):
-            return table[np.argsort(values[:, column])]  # The rows say which channel they are.
-    return table
-
-
-def _by_rows(values: Any) -> Any:
-    """Turn a table that can only be x, y and z by rows. One column is a line along y."""
-    values = np.atleast_2d(values)
-    if values.ndim == 2 and len(values) <= 3 < values.shape[1] + (len(values) == 1) * 3:
-        values = values if values.shape[1] == 4 and _counts(values[:, 0]) else values.T
-    return np.pad(values, ((0, 0), (1, 0))) if values.shape[1:] == (1,) else values
-
-
-def _counts(column: Floats) -> bool:
-    return len(column) > 1 and column[0] in (0, 1) and bool(np.all(np.diff(column) == 1))
-
-
-def _from_numpy(path: Path, *keys: tuple[str, ...], count: int = 1) -> list[Any]:
-    """Return the first ``count`` arrays that are found under these names."""
-    try:
-        check_whole_size(path, path.stat().st_size)
-        if not isinstance(held := np.load(path), np.lib.npyio.NpzFile):
-            found = [held]
-        else:
-            with held:
-                for member in held.zip.infolist() if held.zip else ():
-                    check_whole_size(f"{member.filename} in {path}", member.file_size)
-                found = [held[key] for names in keys for key in names if key in held]
-    except InputError:
-        raise
-    except (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile) as error:
-        raise InputError(f"Cannot read {path} as a NumPy file ({error}). Save it again.") from None
-    if len(found) < count:
-        wanted = " and ".join(names[0] for names in keys[:count])
-        raise InputError(f"{path} does not hold {wanted}. Save with numpy.savez, by that name.")
-    return found[:count]
+def response_of(table: Headed) -> tuple[Any, Any, list[Notice]]:
+    """Read a table whose other columns are the channels, each complex or in two parts."""
+    angle, upward = azimuth_column(table, is_angle) if table.names else 0, elevation_column(table)
+    if angle is None:
+        raise table.not_understood(f"no column is the angle. {_NAME_THEM}")
+    if upward is not None and np.ptp(table.numbers(upward)):
+        raise InputError(f"{table.path} has several elevations, and a response has one. Keep one.")
+    table.numbers(angle)  # Every row needs its angle.
+    angles, warnings = table.degrees(angle, [angle])
+    others = [c for c in range(table.width) if c not in (angle, upward) and table.is_numeric(c)]
+    if not others:
+        raise InputError(f"{table.path} has angles and nothing else. {_NAME_THEM}")
+    values = np.column_stack([table.numbers(column) for column in others])
+    if table.names:
+        if others[-1] >= len(table.names):
+            raise table.not_understood(f"its rows have more columns than it names. {_NAME_THEM}")
+        names = [table.names[column] for column in others]
+        plain = Options(covariance=1)  # It keeps out the advice that is for real samples.
+        reading = read_named(str(table.path), names, values, plain, "column")
+        values = values if reading is None else reading.values
+        warnings += [] if reading is None else reading.warnings
+    if not np.iscomplexobj(values):
+        if table.names:
+            raise table.not_understood(f"it does not name each channel's two parts. {_NAME_THEM}")
+        raise InputError(f"{table.path} has real numbers and no header. {_NAME_THEM}")
+    return values.T, angles, warnings

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import csv
 import glob
-import re
 from pathlib import Path
 from typing import NamedTuple
 
-from bayesdoa._io.stack import natural_order
-from bayesdoa._io.text.header import words
-from bayesdoa._io.text.samples import read_plain
-from bayesdoa._util.errors import InputError
+import numpy as np
 
-_COLUMNS = {
-    "file": {"file", "files", "filename", "path", "recording", "capture"},
-    "angle": {"angle", "azimuth", "az", "bearing", "direction"},
-    "elevation": {"elevation", "el", "elev"},
-}
-_UNKNOWN = {"", "?", "-", "unknown", "none", "nan", "na", "n/a"}
-_DEGREES = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:°|deg|degrees)?")
+from bayesdoa._io.stack import natural_order
+from bayesdoa._io.tables.angle_names import azimuth_column, elevation_column, is_azimuth
+from bayesdoa._io.tables.headed import Headed, name_words, parse_headed, read_text_of
+from bayesdoa._util.errors import InputError
+from bayesdoa._util.notices import Notice
+
+_FILE = {"file", "files", "filename", "path", "recording", "capture"}
+_ABOUT_A_FILE = {"size", "date", "time", "length", "duration", "type", "format", "number", "id"}
+_MOST_ROWS = 40_000
 
 
 class Entry(NamedTuple):
@@ -30,66 +27,46 @@ class Entry(NamedTuple):
     elevation: float | None
 
 
-def read_survey(path: Path) -> list[Entry]:
-    """Read the table. File names count from its own folder, and ``*`` matches a file a channel."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Give a table with rows of: file, angle.")
-    lines = [(n, line) for n, line in enumerate(read_plain(path).splitlines(), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(" \t,;") and line.lstrip()[0] != "#"]
-    separator = next(
-        (s for s in "\t;," if 2 * sum(s in line for _, line in lines) > len(lines)), " "
-    )
-    rows = [
-        (
-            n,
-            [
-                cell.strip()
-                for cell in next(
-                    csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True)
-                )
-            ],
-        )
-        for n, line in lines
-    ]
-    columns = {"file": 0, "angle": 1, "elevation": 2}
-    for index, (_, cells) in enumerate(rows):
-        named = {key: n for n, cell in enumerate(cells) for key in _COLUMNS if _names(cell, key)}
-        if {"file", "angle"} <= named.keys():
-            if any({"rad", "radians"} & {*words(cell)} for cell in cells):
-                raise InputError(f"The angles in {path} are in radians. Give them in degrees.")
-            columns, rows = named, rows[index + 1 :]
-            break
-    if not rows:
-        raise InputError(f"{path} lists no recordings. Write rows of: file, angle.")
-    entries = []
-    for number, cells in rows:
-        held = {key: cells[n] if n < len(cells) else "" for key, n in columns.items()}
-        where = f"Line {number} of {path}"
-        angles = (_degrees(where, held.get(key, "")) for key in ("angle", "elevation"))
-        entries.append(Entry(_files(where, path.parent, held["file"]), next(angles), next(angles)))
-    return entries
+def is_file(name: str) -> bool:
+    """Tell whether a name is that of the column of files."""
+    own = {*name_words(name)}
+    return bool(own & _FILE) and not own & _ABOUT_A_FILE
 
 
-def _names(cell: str, key: str) -> bool:
-    own = {*words(cell)}
-    is_other = key == "angle" and own & _COLUMNS["elevation"]  # as in "elevation angle"
-    return bool(own & _COLUMNS[key]) and "." not in cell and not is_other
+def survey_table(path: Path) -> Headed:
+    """Read the table's cells."""
+    text = read_text_of(path, "a table with rows of: file, angle", _MOST_ROWS)
+    return parse_headed(path, text, lambda name: is_file(name) or is_azimuth(name))
 
 
-def _degrees(where: str, cell: str) -> float | None:
-    if cell.lower() in _UNKNOWN:
-        return None
-    if not (match := _DEGREES.fullmatch(cell.lower().replace("−", "-"))):
-        raise InputError(
-            f"{where} has the angle {cell[:40]!r}. Give degrees, or leave it blank if not known."
-        )
-    return float(match[1].replace(",", "."))
+def read_survey(table: Headed) -> tuple[list[Entry], list[Notice]]:
+    """File names count from the table's own folder, and ``*`` matches a file for each channel."""
+    columns: list[int | None] = [0, 1, 2]
+    if table.names:
+        columns = [table.find("the file", is_file), azimuth_column(table), elevation_column(table)]
+    file, *angles = columns
+    if file is None or angles[0] is None:
+        raise table.not_understood("it needs the columns file and angle, and may have elevation.")
+    warnings, alike = table.left_out(columns), [column for column in angles if column is not None]
+    degrees = np.full((len(table.rows), 2), np.nan)
+    for place, column in enumerate(alike):
+        degrees[:, place], doubts = table.degrees(column, alike)
+        warnings += [] if place else doubts  # Elevations are often small.
+    return [
+        Entry(files_named(table, row.line, name), *(None if np.isnan(a) else a for a in own))
+        for row, name, own in zip(table.rows, table.cells(file), degrees.tolist(), strict=True)
+    ], warnings
 
 
-def _files(where: str, folder: Path, name: str) -> list[Path]:
+def files_named(table: Headed, line: int, name: str) -> list[Path]:
+    """Return the files that a cell names."""
+    folder = table.path.parent
     if name and (folder / name).exists():
         return [folder / name]
     found = glob.glob(name.replace("\\", "/"), root_dir=folder)  # noqa: PTH207
     if not found:
-        raise InputError(f"{where} names {name[:80]!r}, and there is no such file in {folder}.")
+        raise InputError(
+            f"Line {line} of {table.path} names {name[:80]!r}, and there is no such file in "
+            f"{folder}."
+        )
     return sorted((folder / each for each in found), key=natural_order)

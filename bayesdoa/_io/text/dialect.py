@@ -122,6 +122,15 @@ def check_brackets(name: str, cells: Iterable[tuple[int, str]]) -> None:
 
 
 def find_dialect(name: str, lines: list[str], decimal: str | None) -> Dialect:
+    """Return the best dialect, unless its decimal mark is in doubt."""
+    best = best_dialect(lines, decimal)
+    if decimal is None:
+        fix = "Name the decimal mark with --decimal point or --decimal comma."
+        refuse_ambiguous_mark(name, lines, best, fix)
+    return best
+
+
+def best_dialect(lines: list[str], decimal: str | None) -> Dialect:
     """Return the dialect in which most cells of the last lines are numbers."""
     probe = [line[:4000] for line in lines[-_PROBE_LINES:]]
     text = "\n".join(line.rstrip(" \t,;") for line in probe)
@@ -141,13 +150,10 @@ def find_dialect(name: str, lines: list[str], decimal: str | None) -> Dialect:
             numbers += len(cells) and sum(dialect.number(c) is not None for c in cells) / len(cells)
         return numbers
 
-    best = max(dialects, key=share)
-    if decimal is None:
-        _refuse_ambiguous_mark(name, lines, best)
-    return best
+    return max(dialects, key=share)
 
 
-def _refuse_ambiguous_mark(name: str, lines: list[str], dialect: Dialect) -> None:
+def refuse_ambiguous_mark(name: str, lines: list[str], dialect: Dialect, fix: str) -> None:
     """Refuse whole numbers among which 1,234 could be one too."""
     marked, plain = None, False
     for line in lines:
@@ -162,7 +168,4 @@ def _refuse_ambiguous_mark(name: str, lines: list[str], dialect: Dialect) -> Non
                 else:
                     return
     if marked and plain:
-        raise InputError(
-            f"In {name}, {marked} could be a decimal or a number of thousands. Name the decimal "
-            "mark with --decimal point or --decimal comma."
-        )
+        raise InputError(f"In {name}, {marked} could be a decimal or a number of thousands. {fix}")

@@ -1,6 +1,5 @@
 """Delimited text, as MATLAB, Octave, NumPy, pandas and spreadsheets write it."""
 
-import gzip
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,14 +8,11 @@ from bayesdoa._io.arrays import octave
 from bayesdoa._io.arrays.stored import Table
 from bayesdoa._io.arrays.table import from_table
 from bayesdoa._io.arrays.variables import by_name, from_variables
-from bayesdoa._io.binary import check_whole_size, parsing
-from bayesdoa._io.detect import decoded
 from bayesdoa._io.options import Options
 from bayesdoa._io.text.header import read_named
+from bayesdoa._io.text.plain import read_plain
 from bayesdoa._io.text.sheet import parse_sheet
 from bayesdoa._util.notices import Notice
-
-_PARSING_COST = 16  # bytes of memory for each byte of text
 
 
 def read_text(path: Path, options: Options, one_channel: bool) -> Source:
@@ -57,21 +53,3 @@ def read_text(path: Path, options: Options, one_channel: bool) -> Source:
         options = replace(options, sensor_axis=sensor_axes[0])
     source = from_table(name, Table.of(values), options, one_channel)
     return replace(source, warnings=[*warnings, *source.warnings])
-
-
-def read_plain(path: Path) -> str:
-    """Return a file's text, whatever its encoding, compression and line ends."""
-    return decoded(_content(path)).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _content(path: Path) -> bytes:
-    size = path.stat().st_size
-    check_whole_size(path, _PARSING_COST * size)
-    if not (content := path.read_bytes()).startswith(b"\x1f\x8b"):
-        return content
-    unpacked = bytearray()
-    with parsing(path, "a gzip file"), gzip.open(path) as file:
-        while chunk := file.read(2**20):
-            unpacked += chunk
-            check_whole_size(path, _PARSING_COST * len(unpacked), _PARSING_COST * size)
-    return bytes(unpacked)

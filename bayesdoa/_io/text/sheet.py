@@ -21,7 +21,7 @@ from bayesdoa._util.notices import Notice
 
 _COMMENT = re.compile(r"(?:^|\s)(?:#(?![A-Z/]+[!?0A])|%|//|```)")  # but not a spreadsheet's #N/A
 _QUOTED = re.compile(r"""(?<![^,;\t|\n])"(?:[^"]|"")*+"(?![^,;\t|\n])""")
-_SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|avg|median|std|min|max)\W*")
+SUMMARY = re.compile(r"(?i)(grand |sub)?(totals?|sum|mean|average|avg|median|std|min|max)\W*")
 _PROBE_ROWS = 50
 _MOST_NAMED_ROWS = 2 * MAX_SENSORS
 
@@ -42,7 +42,7 @@ class Sheet(NamedTuple):
 
 def parse_sheet(name: str, text: str, decimal: str | None, keep_counters: bool = False) -> Sheet:
     """Return the numbers, or refuse with the line and the cell that are wrong."""
-    lines, comments = _lines(tidy(text))
+    lines, comments = content_lines(tidy(text))
     dialect = find_dialect(name, list(lines.values()), decimal)
     rows = [_Row(number, dialect.split(line)) for number, line in lines.items()]
     warnings = []
@@ -62,7 +62,8 @@ def parse_sheet(name: str, text: str, decimal: str | None, keep_counters: bool =
         )
     if first + 1 < len(rows) and _counts_columns(rows[first], rows[first + 1]):
         first += 1
-    noted = [dialect.split(text) for line, text in comments.items() if line < rows[first].line]
+    above = (line for line in comments if line < rows[first].line and line not in lines)
+    noted = [dialect.split(comments[line]) for line in above]
     remarked = any(len(row.cells) > width for row in rows[first:])
     header = _header([row.cells for row in rows[:first]], noted, width, remarked, dialect)
     # A last column that is named as a channel holds no remarks, even if it holds no numbers.
@@ -102,15 +103,15 @@ def parse_sheet(name: str, text: str, decimal: str | None, keep_counters: bool =
     return Sheet(values, (row_names, column_names), start + 1, warnings)
 
 
-def _lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
-    """Return the lines that hold cells, and those that hold only a comment, by their numbers."""
+def content_lines(text: str) -> tuple[dict[int, str], dict[int, str]]:
+    """Return the lines that hold cells, and the comments, by their lines' numbers."""
     lines, comments, number = {}, {}, 1
     # A quoted cell may run over several lines.
     for line in _QUOTED.sub(lambda cell: cell[0].replace("\n", "\v"), text).split("\n"):
         content, *comment = _COMMENT.split(line, maxsplit=1)
         if content.strip(" \t,;|\"'"):
             lines[number] = content
-        elif comment:
+        if comment:
             comments[number] = comment[0]
         number += 1 + line.count("\v")
     return lines, comments
@@ -128,7 +129,7 @@ def _width(rows: list[_Row], dialect: Dialect) -> int:
 
 
 def _is_summary(row: _Row) -> bool:
-    return _SUMMARY.fullmatch(next((cell for cell in row.cells if cell), "")) is not None
+    return SUMMARY.fullmatch(next((cell for cell in row.cells if cell), "")) is not None
 
 
 def _is_value(cell: str, dialect: Dialect) -> bool:
