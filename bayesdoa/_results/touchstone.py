@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import io
 import math
 import re
 import warnings
 from numbers import Complex
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,7 @@ def _in_usual_order(text: str) -> tuple[str, str]:
         kind, chosen[1] = chosen[1], "s"
     if kind in "gh":
         raise ValueError("it holds hybrid parameters. Export S-parameters")
-    usual = f"# {' '.join(chosen)} r {resistance[1].strip() if resistance else 50}"
+    usual = f"# {' '.join(chosen)} r {resistance[1].strip() if resistance else 50}\n"
     return text[: line.start()] + usual + text[line.end() :], kind
 
 
@@ -113,11 +113,11 @@ def _network(path: PathLike) -> Any:
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}. Give a Touchstone file, such as array.s5p.")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), TemporaryDirectory() as folder:
             text, kind = _in_usual_order(Path(path).read_text("utf-8-sig", errors="replace"))
-            file, network = io.StringIO(text), Network()
-            file.name = Path(path).name  # Its ending gives the number of ports.
-            network.read_touchstone(file)  # `Network(path)` would try to unpickle it.
+            copy, network = Path(folder, Path(path).name), Network()  # The name gives the ports.
+            copy.write_text(text, "utf-8")
+            network.read_touchstone(str(copy))  # `Network(path)` would try to unpickle it.
             if kind != "s":
                 eye, sign = np.eye(network.nports), 1 if kind == "z" else -1
                 network.s = sign * np.linalg.solve(network.s + eye, network.s - eye)
