@@ -18,7 +18,7 @@ from bayesdoa._util.text import csv_text
 if TYPE_CHECKING:
     from bayesdoa._arrays.base import Array
     from bayesdoa._data.frames import Piece
-    from bayesdoa._track.track import TrackedFrame
+    from bayesdoa._track.frame import TrackedFrame
 
 _COLUMNS = (
     "frame",

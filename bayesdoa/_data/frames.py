@@ -27,6 +27,7 @@ class Piece:
     time: float | None = None  # seconds since the start of the file
     array: Array | None = None  # its own geometry, where that changes along the recording
     notes: tuple[Notice, ...] = ()
+    unix_time: float | None = None  # seconds, where a live stream states them
 
     def checked(self) -> Any:
         """Return the frame's data, unless it cannot be used."""

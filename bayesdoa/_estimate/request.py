@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.corrections import Corrected
 from bayesdoa._data.constant import DC, check_dc
 from bayesdoa._data.observations import Covariance
 from bayesdoa._data.recording import Recording
@@ -95,6 +96,8 @@ class Request:
         scale, spectrum, noise = problem.data.scale, fit.spectrum, fit.noise_variance
         if spectrum is not None and spectrum.quantity == "power":
             spectrum = spectrum._replace(values=spectrum.values * scale)
+        remainder = problem.array._remainder if isinstance(problem.array, Corrected) else None
+        beam = Beam(problem.data.covariance, scale, problem.response, remainder)
         return replace(
             fit,
             array=chosen.array,
@@ -104,7 +107,7 @@ class Request:
             spectrum=spectrum,
             warnings=[*warnings, *fit.warnings, *result_warnings(problem, fit)],
             explanations=chosen.words | problem.data.explanations | fit.explanations,
-            _beam=None if problem.bins else Beam(problem.data.covariance, scale, problem.response),
+            _beam=None if problem.bins else beam,
         )
 
     def _problem(self, chosen: Selection) -> tuple[Problem, list[Notice]]:

@@ -140,6 +140,15 @@ class Fit:
     def _elevation_marginals(self) -> Mixture | None:
         return self._elevation_mixture or self._student(self.elevation_sd)
 
+    @property
+    def _arc_sds(self) -> Floats:
+        """The sds, in radians, of a Gaussian with each source's intervals, as sources × arcs."""
+        ends = [each for each in (self.interval(), self.elevation_interval()) if each is not None]
+        sds = np.deg2rad(np.column_stack([np.ptp(each, axis=1) for each in ends])) / (2 * 1.96)
+        if self.elevations is not None:  # Near the zenith, a wide range of azimuth is a short arc.
+            sds[:, 0] *= np.maximum(np.cos(np.deg2rad(self.elevations)), sds[:, 1])
+        return sds
+
     def _student(self, sd: Floats | None) -> Mixture | None:
         return None if sd is None else Mixture.single(np.asarray(sd), self._degrees_of_freedom)
 

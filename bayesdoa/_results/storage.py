@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdoa._arrays.base import convention
+from bayesdoa._arrays.corrections import Remainder
 from bayesdoa._arrays.stored import array_from_json, array_to_json
 from bayesdoa._results.alternatives import from_json, to_json
 from bayesdoa._results.beam import Beam
@@ -37,6 +38,11 @@ _SUMMARY = (
     "effective_snapshots",
     "log_evidence",
 )
+_REMAINDER_AXES = {
+    "centres": ("bump", "axis"),
+    "widths": ("bump",),
+    "weights": ("row", "feature", "part"),
+}
 _MIXTURE_AXES = {"weights": (), "offsets": ("source",), "scales": ("source",), "freedom": ()}
 
 
@@ -99,7 +105,7 @@ def load_fit(path: PathLike) -> Fit:
 def _as_dataset(fit: Fit) -> xr.Dataset:
     angles, values, quantity = fit.spectrum or (None, None, None)
     objective, path = fit.history or (None, None)
-    covariance, scale, response = fit._beam or (None, None, None)
+    covariance, scale, response, remainder = fit._beam or (None, None, None, None)
     arrays: dict[str, Any] = {
         "directions": (("source",), fit.directions),
         "direction_sd": (("source",), fit.direction_sd),
@@ -120,6 +126,8 @@ def _as_dataset(fit: Fit) -> xr.Dataset:
         if matrix is not None:
             arrays[f"{name}_real"] = (("row", "column"), matrix.real)
             arrays[f"{name}_imag"] = (("row", "column"), matrix.imag)
+    for part, axes in _REMAINDER_AXES.items():
+        arrays[f"remainder_{part}"] = (axes, remainder and getattr(remainder, part))
     for name, mixture in {"direction": fit._mixture, "elevation": fit._elevation_mixture}.items():
         if mixture is not None:
             for part, axes in _MIXTURE_AXES.items():
@@ -156,7 +164,12 @@ def _as_fit(stored: xr.Dataset, posterior: xr.DataTree | None) -> Fit:
         for name in ("coupling", "covariance", "response")
     )
     if covariance is not None:
-        beam = Beam(covariance, summary["mean_power"], response)
+        parts = [
+            arrays[name] for part in _REMAINDER_AXES if (name := f"remainder_{part}") in arrays
+        ]
+        beam = Beam(
+            covariance, summary["mean_power"], response, Remainder(*parts) if parts else None
+        )
     if "history_objective" in arrays:
         history = History(arrays["history_objective"], arrays.get("history_directions"))
     low, high = summary["sector_deg"]

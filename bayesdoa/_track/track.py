@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,12 +18,12 @@ from bayesdoa._data.frames import Framing, Piece, cut_frames, given_frames, is_s
 from bayesdoa._data.recording import Recording
 from bayesdoa._estimate.bands import Selection, is_whole, tuning, with_rate
 from bayesdoa._estimate.batch import outcomes
-from bayesdoa._estimate.posing import resolve_array, shows
+from bayesdoa._estimate.posing import resolve_array, resolve_method, shows
 from bayesdoa._estimate.request import Request
 from bayesdoa._results.fit import Fit
+from bayesdoa._track.frame import TrackedFrame
 from bayesdoa._track.identity import Tracker
-from bayesdoa._util.errors import InputError
-from bayesdoa._util.notices import Notice
+from bayesdoa._util.errors import InputError, finite_number
 
 if TYPE_CHECKING:
     from bayesdoa._inference.problem import Method
@@ -32,17 +32,7 @@ if TYPE_CHECKING:
     from bayesdoa._util.files import PathLike
 
 
-@dataclass(frozen=True, kw_only=True)
-class TrackedFrame:
-    """One frame's `Fit`, or the reason that it has none."""
-
-    index: int
-    start: int | None  # its first sample, where frames were cut from one recording
-    time: float | None  # seconds, where the sample rate is known
-    fit: Fit | None
-    error: str | None
-    warnings: list[Notice]  # the fit's, and on the first frame those about the whole recording
-    tracks: tuple[int, ...] = ()  # for each of the fit's sources, a number that follows it
+MODES = ("frames", "filter", "smooth")
 
 
 def track(
@@ -62,8 +52,10 @@ def track(
     elevation: float | tuple[float, float] | None = None,
     band: tuple[float, float] | None = None,
     sample_rate: float | None = None,
+    mode: str = "frames",
+    turn_rate: float | None = None,
 ) -> Iterator[TrackedFrame]:
-    """Estimate each frame on its own, and yield the results as they come.
+    """Yield the directions in each frame, with a number that follows each source.
 
     A bad frame yields an ``error`` in place of a ``fit``, and the rest go on. Bad options raise
     at once. The arguments that are not listed are those of `estimate`.
@@ -73,7 +65,13 @@ def track(
         frame: A frame's length in snapshots. The default is a recording's own frames: KrakenSDR's,
             or those along the ``frame_axis`` of `load`.
         hop: Snapshots from one frame's start to the next. The default is the length.
+        mode: "frames" estimates each frame on its own. "filter" uses the frames before it too, and
+            so finds sources that are too faint for one. "smooth" also uses those after it, and
+            yields nothing until it has read them all.
+        turn_rate: For those two: how many degrees a source typically turns from one frame to the
+            next. By default that is learnt.
     """
+    _check_mode(mode, turn_rate, resolve_method(method))
     y = with_rate(y, sample_rate) if is_single(y) else y
     array = resolve_array(y, array)
     if isinstance(y, Recording) and y._frequencies is not None:
@@ -108,10 +106,35 @@ def track(
         request.check(array)
     if is_single(y) and not is_whole(y, band) and not (isinstance(y, Recording) and y._parts):
         tuning(y, array, band)
-    return _follow(framing, array, request, shows(progress))
+    frames = _fitted(framing, array, request, shows(progress))
+    if mode == "frames":
+        return _numbered(frames)
+    from bayesdoa._track.filtering.follow import Following, filtered, smoothed_frames
+
+    fresh = 1.0 if frame is None or hop is None else min(hop / frame, 1.0)
+    options = Following(sources, elevation, turn_rate, fresh, is_plain=model is None)
+    return filtered(frames, options) if mode == "filter" else smoothed_frames(frames, options)
 
 
-def _follow(
+def _check_mode(mode: str, turn_rate: float | None, method: Method) -> None:
+    if mode not in MODES:
+        raise InputError(f"There is no mode {mode!r}. Choose from {', '.join(MODES)}.")
+    if mode == "frames" and turn_rate is not None:
+        raise InputError("Single frames have no use for a turn rate. Choose mode filter or smooth.")
+    if turn_rate is not None and not 0 <= finite_number("The turn rate", turn_rate) <= 45:
+        raise InputError(f"The turn rate must be from 0 to 45 degrees a frame, not {turn_rate:g}.")
+    if mode != "frames" and not method._takes_model:
+        raise InputError(
+            f"Mode {mode} needs each frame's posterior, and {method.name} has none. Use refined."
+        )
+
+
+def _numbered(frames: Iterator[TrackedFrame]) -> Iterator[TrackedFrame]:
+    tracker = Tracker()
+    return (replace(frame, tracks=tracker.follow(frame._when, frame.fit)) for frame in frames)
+
+
+def _fitted(
     framing: Framing, array: Array, request: Request, progress: bool
 ) -> Iterator[TrackedFrame]:
     waiting = deque[Piece]()
@@ -123,7 +146,7 @@ def _follow(
     jobs = ((request, partial(selected, frame)) for frame in framing.frames)
     # A stream's next frame may be a long time in coming, so its frames are fitted one by one.
     results = outcomes(jobs, 1) if framing.total is None else outcomes(jobs)
-    tracker, bar = Tracker(), tqdm(results, total=framing.total, unit="frame", disable=not progress)
+    bar = tqdm(results, total=framing.total, unit="frame", disable=not progress)
     for index, outcome in enumerate(bar):
         frame = waiting.popleft()
         fit, error, warnings = None, None, ([] if index else framing.warnings) + frame.warnings
@@ -133,7 +156,6 @@ def _follow(
             error = str(outcome)
         else:
             raise outcome
-        when = next(each for each in (frame.time, frame.start, index) if each is not None)
         yield TrackedFrame(
             index=index,
             start=frame.start,
@@ -141,5 +163,6 @@ def _follow(
             fit=fit,
             error=error,
             warnings=warnings,
-            tracks=tracker.follow(when, fit),
+            unix_time=frame.unix_time,
+            frequency=frame.data.frequency if isinstance(frame.data, Recording) else None,
         )

@@ -40,6 +40,7 @@ from bayesdoa._util.notices import Notice
 RAISED_ODDS = 1.0  # that the sources are above a flat array, and not level with it
 # Echoes, or a speed that is 2% off, shorten the delays as much as an elevation of this much does.
 _LEVEL_WITHIN = math.radians(12)
+TALKERS_IN_WORDS = "talkers, found where sounds set in; a power is a share of those moments"
 _MISFIT_ROUNDS = 6
 _FOR_TALKERS = {"count", "direction", "elevation", "gains"}  # the priors that their model has
 _TOPICS = {"gains": "gains", "shared_noise": "noise", "noise_levels": "noise"}  # else "geometry"
@@ -226,7 +227,7 @@ def _words(problem: Problem) -> dict[str, str]:
     bins, words = problem.bins, {}
     assert bins is not None
     if bins.onsets is not None:
-        words["signals"] = "talkers, found where sounds set in; a power is a share of those moments"
+        words["signals"] = TALKERS_IN_WORDS
     elif bins.diffuse is not None:
         words["signals"] = "steady, so all moments count alike; a power is a share of the band's"
     if bad := sorted({*range(problem.array.sensors)} - {*bins.channels.tolist()}):

@@ -1,0 +1,83 @@
+"""The likelihood of a faint source at any direction, in what a frame's strong sources leave.
+
+The strong sources' eigenvectors are projected out, which holds whatever is wrong with the array.
+What is left is whitened by the other faint sources. Each channel's noise level is free to adjust,
+and so may their powers be. The formula is then that of the search's gain map.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesdoa._arrays.angles import Floats
+from bayesdoa._arrays.base import Array
+from bayesdoa._arrays.peaks import energy
+from bayesdoa._results.beam import Beam, Complexes
+from bayesdoa._track.filtering.tangents import plain
+
+_NOISE_SD = 0.25  # of a channel's noise level, as a share of the mean
+
+
+class Neighbour(NamedTuple):
+    """Another faint source, as it is expected to be."""
+
+    angles: Floats  # places that it may have
+    powers: Floats  # its SNR, times the chance of each
+
+
+class Residual:
+    """``kept`` holds the covariance's eigenvectors that are not of strong sources."""
+
+    def __init__(self, beam: Beam, array: Array, kept: Complexes, snapshots: float) -> None:
+        self._beam, self._array, self.snapshots = beam, array, snapshots
+        self._onto = kept.conj().T
+
+    def given(self, others: Sequence[Neighbour], are_free: bool) -> Curve:
+        """Return the likelihood of one more source beside these, whose powers may be free."""
+        size, whitener = len(self._onto), self._onto
+        expected, free = np.eye(size, dtype=complex), [np.eye(whitener.shape[1])]
+        for other in others:
+            waves = self._waves(other.angles)
+            seen = self._onto @ waves
+            expected += (seen * other.powers) @ seen.conj().T
+            if are_free:  # Its power is unsure by ten times itself.
+                free.append(waves[:, [other.powers.argmax()]] * np.sqrt(10 * other.powers.sum()))
+        if others:
+            whitener = np.linalg.solve(np.linalg.cholesky(expected), whitener).astype(complex)
+        free[0] = free[0] * np.sqrt(_NOISE_SD)
+        heard = whitener @ self._beam.covariance @ whitener.conj().T
+        excess = heard * size / max(heard.trace().real, 1e-300) - np.eye(size, dtype=complex)
+        return Curve(self, whitener, excess, whitener @ np.hstack(free))
+
+    def _waves(self, angles: Floats) -> Complexes:
+        return self._beam.responses(self._array, plain(angles))
+
+
+class Curve:
+    """Each column v of ``free`` adds v vᴴ to the covariance, times a standard normal unknown.
+
+    The overall level is free too, so matrices are compared with their traces taken out.
+    """
+
+    def __init__(
+        self, residual: Residual, whitener: Complexes, excess: Complexes, free: Complexes
+    ) -> None:
+        self._residual, self._whitener, self._excess = residual, whitener, excess
+        self._free, self._sizes = free.conj().T, energy(free) / np.sqrt(len(free))
+        information = np.abs(self._free @ free) ** 2 - np.outer(self._sizes, self._sizes)
+        self._inverse = np.linalg.inv(information + np.eye(len(information)) / residual.snapshots)
+        self._steps = self._inverse @ np.vecdot(free.T, (excess @ free).T).real
+
+    def log_ratios(self, angles: Floats, powers: Floats) -> Floats:
+        """Return what a source adds to the log likelihood, as SNRs × directions."""
+        waves = self._whitener @ self._residual._waves(angles)
+        sizes, rank = energy(waves), len(waves)
+        shared = np.abs(self._free @ waves) ** 2 - np.outer(self._sizes, sizes / np.sqrt(rank))
+        information = sizes**2 * (1 - 1 / rank) - (shared * (self._inverse @ shared)).sum(axis=0)
+        left = np.sqrt(np.maximum(information, 1e-30))
+        score = (waves.conj() * (self._excess @ waves)).real.sum(axis=0) - self._steps @ shared
+        u = powers[:, None] * left
+        return self._residual.snapshots * (u * (1 + score / left) / (1 + u) - np.log1p(u))
