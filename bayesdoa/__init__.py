@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from bayesdoa._inference.sampling.smc import SMC as SMC
     from bayesdoa._inference.sampling.svi import SVI as SVI
     from bayesdoa._io import load as load
+    from bayesdoa._locate.locate import locate as locate
+    from bayesdoa._locate.station import Station as Station
     from bayesdoa._model.choice import Model as Model
     from bayesdoa._model.coupling import Coupling as Coupling
     from bayesdoa._model.coupling import Impedance as Impedance
@@ -80,6 +82,8 @@ _HOMES = {
     "_inference.sampling.smc": ["SMC"],
     "_inference.sampling.svi": ["SVI"],
     "_io": ["load"],
+    "_locate.locate": ["locate"],
+    "_locate.station": ["Station"],
     "_model.choice": ["Model"],
     "_model.coupling": ["Coupling", "Impedance", "Toeplitz", "Uncoupled"],
     "_model.gains": ["Gains"],

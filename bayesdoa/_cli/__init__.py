@@ -27,6 +27,7 @@ _COMMANDS = {
     "calibrate": "learn the array's gains, coupling or whole response",
     "scan": "find every signal in a capture, with its band, time and bearing",
     "track": "follow directions frame by frame",
+    "locate": "find where a source is, from the bearings of several stations",
     "sweep": "measure errors over a Monte Carlo sweep",
     "reproduce": "reproduce the tables and figures of Chen et al. (2018)",
 }
@@ -38,6 +39,7 @@ _EXAMPLES = {
     "calibrate": "beacon.npy --spacing 0.5 --angle 0 -o array.json",
     "scan": "capture.npy --spacing 0.5 --sample-rate 2.4e6 --plot scan.png",
     "track": "capture.npy --spacing 0.5 --frame 200",
+    "locate": "stations.csv --plot map.png",
     "sweep": "snr 0 10 20 --methods refined music --plot snr.png",
     "reproduce": "--quick",
 }

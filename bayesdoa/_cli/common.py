@@ -6,13 +6,16 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bayesdoa._cli.process import flush_output
 from bayesdoa._estimate.methods import METHODS
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import check_writable
 from bayesdoa._util.text import printable
+
+if TYPE_CHECKING:
+    from bayesdoa._results.compass import Compass
 
 DIPOLES_HELP = (
     "a full-wave array: n20_d050, n12_d030, n8_d050, n8_d035, n5_d040, ring5_d033, ring5_d045, "
@@ -69,6 +72,25 @@ def add_dc_argument(add: Callable[..., object]) -> None:
     """Add ``--dc``, with the ``add_argument`` of a parser or a group."""
     meaning = "a constant in the samples is a signal (keep) or an offset (remove); default: auto"
     add("--dc", choices=("auto", "keep", "remove"), default="auto", help=meaning)
+
+
+def add_compass_arguments(add: Callable[..., object]) -> None:
+    """Add ``--heading`` and ``--anticlockwise``, which `compass_of` reads."""
+    meaning = "the compass bearing of direction 0; the output then has bearings too"
+    add("--heading", type=float, metavar="DEG", help=meaning)
+    meaning = "directions grow anticlockwise, seen from above (default: clockwise, as bearings do)"
+    add("--anticlockwise", action="store_true", help=meaning)
+
+
+def compass_of(args: argparse.Namespace) -> "Compass | None":
+    from bayesdoa._results.compass import Compass
+
+    return Compass.of(args.heading, not args.anticlockwise)
+
+
+def as_keywords(compass: "Compass | None") -> dict[str, Any]:
+    """Return the ``heading`` and ``clockwise`` of a plot."""
+    return {} if compass is None else compass._asdict()
 
 
 def add_simulated_array_arguments(add: Callable[..., object]) -> None:

@@ -18,6 +18,7 @@ from bayesdoa._util.text import csv_text
 if TYPE_CHECKING:
     from bayesdoa._arrays.base import Array
     from bayesdoa._data.frames import Piece
+    from bayesdoa._results.compass import Compass
     from bayesdoa._track.frame import TrackedFrame
 
 _COLUMNS = (
@@ -38,7 +39,11 @@ _COLUMNS = (
     "elevation_low95_deg",
     "elevation_high95_deg",
     "track",
+    "probability",
+    "unix_time_s",
+    "frequency_hz",
 )
+_ALL_DRAWN = 1000  # frames. After these, ever fewer keep their likelihood for the plot.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,9 +55,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("frames").add_argument
     add("--frame", type=int, metavar="SAMPLES", help="their length (default: the file's own)")
     add("--hop", type=int, metavar="SAMPLES", help="from one start to the next (default: --frame)")
+    add = parser.add_argument_group("following").add_argument
+    meaning = "each frame alone (the default); with those before it; or, in a file, with all"
+    add("--mode", choices=("frames", "filter", "smooth"), default="frames", help=meaning)
+    meaning = "a source's typical turn from one frame to the next (default: learnt)"
+    add("--turn-rate", type=float, metavar="DEG", help=meaning)
     reading.add_arguments(parser, frames=True)
     common.add_inference_arguments(parser)
     add = parser.add_argument_group("output").add_argument
+    common.add_compass_arguments(add)
     add("--json", action="store_true", help="stream JSON Lines, not CSV")
     add("--plot", metavar="OUT.png", help="draw bearing against time")
 
@@ -63,7 +74,14 @@ def run(args: argparse.Namespace) -> None:
 
     common.check_outputs(args, "plot")
     options, kept = common.inference_options(args), list["TrackedFrame"]()
+    options |= {"mode": args.mode, "turn_rate": args.turn_rate}
+    compass = common.compass_of(args)
     if is_live := any(name == "-" or name.startswith("tcp://") for name in args.file):
+        if args.mode == "smooth":
+            raise InputError(
+                "--mode smooth needs the whole recording before its first row. Use --mode filter "
+                "on a stream, or save it to a file."
+            )
         pieces, array = _stream(args)
         frames = track(pieces, array, **options)
     else:
@@ -71,12 +89,14 @@ def run(args: argparse.Namespace) -> None:
         frames = track(recording, frame=args.frame, hop=args.hop, **options)
     convention = "broadside exp(+j)" if isinstance(array, ULA) else "azimuth exp(+j)"
     try:
-        _print(frames, None if args.json else convention, None if args.plot is None else kept)
+        _print(
+            frames, None if args.json else convention, compass, None if args.plot is None else kept
+        )
     except KeyboardInterrupt:
         if is_live and kept:  # That is how a stream ends.
-            _plot(args.plot, kept)
+            _plot(args.plot, kept, compass)
         raise
-    _plot(args.plot, kept)
+    _plot(args.plot, kept, compass)
 
 
 def _stream(args: argparse.Namespace) -> tuple[Iterator[Piece], Array | None]:
@@ -100,21 +120,27 @@ def _stream(args: argparse.Namespace) -> tuple[Iterator[Piece], Array | None]:
 
 
 def _print(
-    frames: Iterator[TrackedFrame], convention: str | None, kept: list[TrackedFrame] | None
+    frames: Iterator[TrackedFrame],
+    convention: str | None,
+    compass: Compass | None,
+    kept: list[TrackedFrame] | None,
 ) -> None:
     """Print CSV, or without a convention JSON. Each frame is one write, so Ctrl-C splits none."""
     from tqdm import tqdm
 
+    from bayesdoa._results.compass import BEARING_COLUMNS
+
+    columns = _COLUMNS + (BEARING_COLUMNS if compass else ())
     if convention is not None:
-        print(",".join(_COLUMNS), flush=True)
+        print(",".join(columns), flush=True)
     good = warned = 0
     for frame in frames:
         with tqdm.external_write_mode():
             if convention is None:
-                common.print_json(_record(frame))
+                common.print_json(_record(frame) | (compass.keys(frame.fit) if compass else {}))
             else:
-                table = csv.DictWriter(text := io.StringIO(), _COLUMNS, lineterminator="\n")
-                table.writerows(_rows(frame, convention))
+                table = csv.DictWriter(text := io.StringIO(), columns, lineterminator="\n")
+                table.writerows(_rows(frame, convention, compass))
                 print(text.getvalue(), end="", flush=True)
             if frame.error is not None:
                 common.print_warnings(
@@ -132,23 +158,31 @@ def _print(
         common.print_warnings([f"{warned - 1} more frame(s) have warnings, given in their rows."])
 
 
-def _plot(path: str | None, frames: list[TrackedFrame]) -> None:
+def _plot(path: str | None, frames: list[TrackedFrame], compass: Compass | None) -> None:
     if path is not None:
         from bayesdoa._results.track_plot import plot_track
 
-        common.save_plot(path, lambda ax: plot_track(frames, ax))
+        common.save_plot(path, lambda ax: plot_track(frames, ax, **common.as_keywords(compass)))
 
 
 def _light(frame: TrackedFrame) -> TrackedFrame:
     """Drop what the plot does not need, so that a long capture stays small."""
     if frame.fit is None:
         return frame
-    fit = replace(frame.fit, spectrum=None, coupling=None, history=None, _inferred=None, _beam=None)
+    beam = None if frame.index % (frame.index // _ALL_DRAWN + 1) else frame.fit._beam
+    fit = replace(frame.fit, spectrum=None, coupling=None, history=None, _inferred=None, _beam=beam)
     return replace(frame, fit=fit)
 
 
 def _place(frame: TrackedFrame) -> dict[str, Any]:
-    return {"frame": frame.index, "start": frame.start, "time_s": frame.time, "error": frame.error}
+    return {
+        "frame": frame.index,
+        "start": frame.start,
+        "time_s": frame.time,
+        "error": frame.error,
+        "unix_time_s": frame.unix_time,
+        "frequency_hz": frame.frequency,
+    }
 
 
 def _record(frame: TrackedFrame) -> dict[str, Any]:
@@ -166,7 +200,9 @@ def _record(frame: TrackedFrame) -> dict[str, Any]:
     )
 
 
-def _rows(frame: TrackedFrame, convention: str) -> Iterator[dict[str, Any]]:
+def _rows(
+    frame: TrackedFrame, convention: str, compass: Compass | None
+) -> Iterator[dict[str, Any]]:
     """Yield a row for each source, or one row for a frame that has none."""
     fit = frame.fit
     row = _place(frame) | {
@@ -192,4 +228,8 @@ def _rows(frame: TrackedFrame, convention: str) -> Iterator[dict[str, Any]]:
             )
         if fit.powers is not None:
             own["power"] = f"{fit.powers[source]:.6g}"
+        if fit.probabilities is not None:
+            own["probability"] = f"{fit.probabilities[source]:.4f}"
+        for name, value in compass.cells(fit, source).items() if compass else ():
+            own[name] = "" if value is None else f"{value:.5f}"
         yield row | own

@@ -16,6 +16,7 @@ from bayesdoa._arrays.sectors import as_searched, limits
 from bayesdoa._arrays.stored import geometry_keys
 from bayesdoa._results.alternatives import Alternative, to_json
 from bayesdoa._results.beam import Beam
+from bayesdoa._results.compass import Compass
 from bayesdoa._results.mixture import Mixture
 from bayesdoa._results.spectrum import Spectrum
 from bayesdoa._results.tables import fit_dataframe, fit_report
@@ -181,16 +182,24 @@ class Fit:
         draws = self._direction_draws[:, source]
         return gaussian_kde(draws, _bandwidth(draws))(at.ravel()).reshape(at.shape)
 
-    def plot(self, ax: Axes | None = None, *, truth: ArrayLike | None = None) -> Axes:
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        truth: ArrayLike | None = None,
+        heading: float | None = None,
+        clockwise: bool = True,
+    ) -> Axes:
         """Draw the directions over the data's beam power, and return those axes.
 
         Without ``ax``, the new figure also has a close-up of each source's posterior. It is polar
         for an array that sees all round, and maps the sky where elevation is estimated. ``truth``
-        may then have rows of azimuth and elevation.
+        may then have rows of azimuth and elevation. With a ``heading``, as a `Station` has, the
+        plot is a compass dial; ``truth`` is still in the array's own directions.
         """
         from bayesdoa._results.fit_plot import plot_fit
 
-        return plot_fit(self, ax, truth)
+        return plot_fit(self, ax, truth, Compass.of(heading, clockwise))
 
     def to_arviz(
         self,
@@ -288,15 +297,19 @@ class Fit:
     def _repr_html_(self) -> str:
         return fit_report(self).html(self.warnings)
 
-    def _table(self, truth: Floats | None = None) -> str:
-        return fit_report(self, truth).text()
+    def _table(self, truth: Floats | None = None, compass: Compass | None = None) -> str:
+        return fit_report(self, truth, compass).text()
 
 
 def _tails(probability: float) -> Floats:
     """Return the levels of the quantiles that end a central interval."""
+    return 0.5 + check_probability(probability) * np.array([-0.5, 0.5])
+
+
+def check_probability(probability: float) -> float:
     if not 0 < finite_number("The probability", probability) < 1:
         raise InputError(f"The probability must be between 0 and 1, not {probability:g}.")
-    return np.array([1 - probability, 1 + probability]) / 2
+    return float(probability)
 
 
 def _bandwidth(draws: Floats) -> float:

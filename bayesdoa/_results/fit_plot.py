@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from bayesdoa._arrays.angles import in_turn, is_whole_turn, nearest_turn
 from bayesdoa._arrays.sectors import limits
 from bayesdoa._results.beam import beam_angles
+from bayesdoa._results.compass import Compass
 from bayesdoa._results.doubt import SURE, count_in_words, notable_alternatives
 from bayesdoa._results.mixture import density_spectrum
 from bayesdoa._results.plots import (
@@ -19,11 +20,14 @@ from bayesdoa._results.plots import (
     alternative_style,
     angle_label,
     below_peak,
+    has_density,
+    label_bearings,
     legend_above,
     new_figure,
     plain_text,
+    posterior_shades,
 )
-from bayesdoa._results.round_plots import draw_dial, draw_sky
+from bayesdoa._results.round_plots import as_compass_dial, draw_dial, draw_sky
 from bayesdoa._util.errors import InputError
 
 if TYPE_CHECKING:
@@ -40,7 +44,7 @@ _CURVE_TOP = 0.86  # the share of the axes' height below the markers
 _ROW = 0.06  # and the share that each alternative's row of markers takes from it
 
 
-def plot_fit(fit: Fit, ax: Axes | None, truth: ArrayLike | None) -> Axes:
+def plot_fit(fit: Fit, ax: Axes | None, truth: ArrayLike | None, compass: Compass | None) -> Axes:
     """Draw the overview in ``ax``. Without one, make a figure that has the close-ups too."""
     truth, count = check_truth(truth, pairs=fit.elevations is not None), len(fit.directions)
     around = truth if truth.ndim == 1 else truth[:, 0]
@@ -48,7 +52,7 @@ def plot_fit(fit: Fit, ax: Axes | None, truth: ArrayLike | None) -> Axes:
         around[:] = in_turn(around, fit.sector)
     if ax is None:
         low, high = fit.elevation_range or (0, 0)
-        is_round = is_whole_turn(fit.sector) and not low < 0 < high
+        is_round = (is_whole_turn(fit.sector) or compass is not None) and not low < 0 < high
         rows, top = panel_rows(count) * (fit.direction_sd is not None), 4.6 if is_round else 2.6
         figure = new_figure((8.0 if rows else 7.0, top + (0.6 + 2.1 * rows if rows else 1.0)))
         grid = figure.add_gridspec(
@@ -56,12 +60,14 @@ def plot_fit(fit: Fit, ax: Axes | None, truth: ArrayLike | None) -> Axes:
         )
         ax = figure.add_subplot(grid[0], polar=is_round)
         for source, panel in enumerate(source_panels(figure, grid[1], count) if rows else ()):
-            _draw_close_up(fit, source, panel, around)
+            _draw_close_up(fit, source, panel, around, compass)
         figure.sca(ax)
     is_polar = ax.name == "polar"
     (draw_sky if fit.elevations is not None else draw_dial if is_polar else _draw_sector)(
         fit, ax, truth
     )
+    if compass is not None:
+        (as_compass_dial if is_polar else label_bearings)(ax, compass)
     title = f"{plain_text(fit.method)}: {count_in_words(fit)}"
     # The padding leaves a line for the legend, however narrow the axes are.
     ax.set_title(title + ("" if fit.converged else ", not converged"), loc="left", pad=20)
@@ -130,7 +136,7 @@ def frame_close_up(ax: Axes, directions: Floats, source: int, truth: Floats) -> 
     ax.ticklabel_format(useOffset=False)
 
 
-def _draw_close_up(fit: Fit, source: int, ax: Axes, truth: Floats) -> None:
+def _draw_close_up(fit: Fit, source: int, ax: Axes, truth: Floats, compass: Compass | None) -> None:
     low, high = np.asarray(fit.interval(0.95))[source]
     ax.axvline(fit.directions[source], color=PALETTE[1], linewidth=1.2)
     if (curve := marginal(fit, source)) is not None:
@@ -138,39 +144,50 @@ def _draw_close_up(fit: Fit, source: int, ax: Axes, truth: Floats) -> None:
         inside = np.unique(np.clip(curve[0], low, high))
         ax.fill_between(inside, np.interp(inside, *curve), color=PALETTE[0], alpha=0.25, lw=0)
     digits = int(np.clip(2 - np.floor(np.log10(max(high - low, 1e-9)) + 1), 1, 8))
-    title = f"{fit.directions[source]:.{digits}f}°\n95%: {low:.{digits}f} to {high:.{digits}f}"
+    angle = fit.directions[source]
+    if compass is not None:
+        angle, low, high = compass.bearings([angle, *[low, high][:: compass.sign]])
+    title = f"{angle:.{digits}f}°\n95%: {low:.{digits}f} to {high:.{digits}f}"
     if fit.elevations is not None:
         title = title.replace("\n", f", elevation {fit.elevations[source]:.{digits}f}°\n")
     if fit.probabilities is not None and fit.probabilities[source] < SURE:
         title += f"\nprobability {fit.probabilities[source]:.0%}"
     ax.set_title(title, size="small")
     frame_close_up(ax, fit.directions, source, truth)
+    if compass is not None:
+        label_bearings(ax, compass, ticks=4)
 
 
 def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
-    """Draw the beam power and the method's curve, each against its own peak, and the directions."""
+    """Draw the beam power with the sources' powers or the method's curve, and the directions."""
     height, floors = ax.get_xaxis_transform(), []
     alternatives = notable_alternatives(fit)
     top = _CURVE_TOP - _ROW * len(alternatives)
+    loudest = 0.0 if fit.powers is None else fit.powers.max(initial=0)
     if (beam := fit._beam) is not None:
         angles = beam_angles(fit._searched, fit.sector, per_beam=24)
-        level = below_peak(beam.power(fit._searched, np.deg2rad(angles)))
+        power = beam.power(fit._searched, np.deg2rad(angles))
+        level, loudest = below_peak(power), max(loudest, power.max())
         ax.fill_between(angles, -2 * RANGE_DB, level, fc="0.88", ec="0.6", label="beam power")
         floors.append(level.min())
     if fit.spectrum is not None and fit.spectrum.values.max() > 0:
         angles, values, quantity = fit.spectrum
         if quantity == "density":
-            scaled = top * values / values.max()
-            ax.plot(angles, scaled, transform=height, color=PALETTE[0], label="posterior (linear)")
+            posterior_shades(ax, fit, (0.97, 1.0), transform=height)
         else:
             level = below_peak(values)
             ax.plot(angles, level, color=PALETTE[0], linewidth=1.2, label=quantity)
             floors.append(level.min())
+    if fit.powers is not None and fit.powers.any() and has_density(fit):
+        level = below_peak(np.append(fit.powers, loudest))[:-1]
+        ax.vlines(fit.directions, -2 * RANGE_DB, level, color=PALETTE[0], label="source power")
+        ax.plot(fit.directions, level, "o", color=PALETTE[0], markersize=4)
+        floors.append(level.min() - 3)
     if fit.directions.size:
         interval = fit.interval(0.95)
         ax.errorbar(
             fit.directions,
-            np.full(fit.directions.shape, 0.94),
+            np.full(fit.directions.shape, 0.925),
             xerr=None if interval is None else np.abs(interval.T - fit.directions),
             transform=height,
             fmt="v",
@@ -185,7 +202,7 @@ def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
         ax.vlines(truth, 0, 1, transform=height, color="k", linestyles=":", label="truth")
     if floors:
         bottom = min(*floors, -10) - 1
-        ax.set(ylim=(bottom, bottom * (1 - 1 / top)), ylabel="level (dB below its peak)")
+        ax.set(ylim=(bottom, bottom * (1 - 1 / top)), ylabel="level (dB below the peak)")
     else:
-        ax.set(yticks=[], ylabel="posterior density")
+        ax.set(yticks=[], ylabel="")
     ax.set(xlim=fit.sector, xlabel=angle_label(fit._searched))

@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
 from bayesdoa._results.alternatives import Alternative
+from bayesdoa._results.compass import Compass
+from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.files import PathLike, atomic, check_writable
 from bayesdoa._util.text import printable
@@ -34,6 +38,33 @@ def angle_label(array: Array) -> str:
 def below_peak(values: Any) -> Any:
     """Return powers in decibels below their peak, down to `RANGE_DB`."""
     return 10 * np.log10(np.maximum(values / values.max(), 10 ** (-RANGE_DB / 10)))
+
+
+def has_density(fit: Fit) -> bool:
+    """Tell a result whose spectrum is a posterior, and not a level."""
+    return fit.spectrum is None or fit.spectrum.quantity == "density"
+
+
+def posterior_shades(ax: Axes, fit: Fit, ends: tuple[float, float], **placing: Any) -> None:
+    """Draw a strip that is darker where a source is likelier. It has no height to misread as dB."""
+    assert fit.spectrum is not None
+    (angles, density, _), edges = fit.spectrum, np.linspace(*fit.sector, 241)
+    totals = np.append(0, np.cumsum(np.diff(angles) * (density[1:] + density[:-1]) / 2))
+    chances = np.diff(np.interp(edges, angles, totals))
+    shades = np.tile(to_rgba(PALETTE[2]), (1, len(chances), 1))
+    shades[..., 3] = np.sqrt(chances / np.clip(chances.max(), 1e-12, 0.5)).clip(max=1)
+    ax.pcolormesh(np.deg2rad(edges) if ax.name == "polar" else edges, ends, shades, **placing)
+    ax.plot([], [], "s", color=PALETTE[2], label="posterior")
+
+
+def label_bearings(ax: Axes, compass: Compass, ticks: int = 9) -> None:
+    """Label an x axis of azimuths with their bearings, which then grow to the right."""
+    limits = ax.get_xlim()
+    low, high = np.sort(compass.heading + compass.sign * np.array(limits))
+    bearings = np.asarray(MaxNLocator(ticks, steps=[1, 2, 3, 5, 10]).tick_values(low, high))
+    labels = [f"{each:.10g}" for each in np.round(bearings, 8) % 360]
+    ax.set_xticks(compass.azimuths(bearings), labels)
+    ax.set(xlim=limits[:: compass.sign], xlabel="compass bearing (degrees)")
 
 
 def new_figure(size: tuple[float, float]) -> Figure:

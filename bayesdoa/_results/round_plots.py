@@ -5,11 +5,19 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
 
 from bayesdoa._arrays.angles import Floats, is_whole_turn, joined, nearest_turn
 from bayesdoa._results.beam import beam_angles
+from bayesdoa._results.compass import Compass
 from bayesdoa._results.doubt import notable_alternatives
-from bayesdoa._results.plots import PALETTE, alternative_style, below_peak
+from bayesdoa._results.plots import (
+    PALETTE,
+    alternative_style,
+    below_peak,
+    has_density,
+    posterior_shades,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,14 +27,20 @@ if TYPE_CHECKING:
 _RIM = 1.08  # where the markers stand, on a dial whose curves reach 1
 _RING = 0.07  # the width of a ring of markers. Each alternative has one, outside the estimate's.
 _SKY_RANGE_DB = 20
+# Its darkest is light enough for any marker to show on it.
+_SKY_SHADES = LinearSegmentedColormap.from_list("sky", ["white", PALETTE[5]])
 
 
 def draw_dial(fit: Fit, ax: Any, truth: Floats) -> None:
     """Draw the beam power and the method's curve on polar axes, with the directions at the rim."""
-    curves = {}
+    curves, loudest = {}, 0.0 if fit.powers is None else fit.powers.max(initial=0)
     if (beam := fit._beam) is not None:
         angles = np.deg2rad(beam_angles(fit._searched, fit.sector, per_beam=40))
-        curves["beam power"] = angles, below_peak(beam.power(fit._searched, angles))
+        power = beam.power(fit._searched, angles)
+        curves["beam power"], loudest = (angles, below_peak(power)), max(loudest, power.max())
+    if fit.powers is not None and fit.powers.any() and has_density(fit):
+        level = below_peak(np.append(fit.powers, loudest))[:-1]
+        curves["source power"] = np.deg2rad(fit.directions), level
     spectrum = fit.spectrum if fit.spectrum is not None and fit.spectrum.values.any() else None
     if spectrum is not None and spectrum.quantity != "density":
         curves[spectrum.quantity] = np.deg2rad(spectrum.angles), below_peak(spectrum.values)
@@ -34,13 +48,15 @@ def draw_dial(fit: Fit, ax: Any, truth: Floats) -> None:
     for label, (angles, level) in curves.items():
         if label == "beam power":
             ax.fill_between(angles, 0, 1 + level / depth, fc="0.88", lw=0, label=label)
+        elif label == "source power":
+            ax.vlines(angles, 0, 1 + level / depth, color=PALETTE[0], label=label)
+            ax.plot(angles, 1 + level / depth, "o", color=PALETTE[0], markersize=4)
         else:
             if is_whole_turn(fit.sector):
                 angles, level = np.append(angles, angles[0] + 2 * np.pi), np.append(level, level[0])
             ax.plot(angles, 1 + level / depth, color=PALETTE[0], linewidth=1.2, label=label)
     if spectrum is not None and spectrum.quantity == "density":
-        radius = spectrum.values / spectrum.values.max()
-        ax.plot(np.deg2rad(spectrum.angles), radius, color=PALETTE[0], label="posterior (linear)")
+        posterior_shades(ax, fit, (1.01, _RIM - 0.02))
     _mark(ax, fit, np.deg2rad(fit.directions), np.full(len(fit.directions), _RIM))
     alternatives = notable_alternatives(fit)
     for index, other in enumerate(alternatives):
@@ -68,7 +84,7 @@ def draw_sky(fit: Fit, ax: Any, truth: Floats) -> None:
         level = below_peak(beam.power(fit._searched, joined(around.ravel(), up.ravel())))
         levels = np.linspace(-_SKY_RANGE_DB, 0, 11)
         shades = ax.contourf(
-            across(around), up, level.reshape(up.shape), levels, cmap="Blues", extend="min"
+            across(around), up, level.reshape(up.shape), levels, cmap=_SKY_SHADES, extend="min"
         )
         ax.figure.colorbar(shades, ax=ax, shrink=0.7, label="beam power (dB below its peak)")
     _mark(ax, fit, across(fit.directions), fit.elevations)
@@ -79,9 +95,7 @@ def draw_sky(fit: Fit, ax: Any, truth: Floats) -> None:
             across(other.directions), [] if other.elevations is None else other.elevations, **style
         )
     if truth.ndim == 2:
-        ax.plot(
-            across(truth[:, 0]), truth[:, 1], "+", color=PALETTE[4], markersize=13, label="truth"
-        )
+        ax.plot(across(truth[:, 0]), truth[:, 1], "+", color="k", markersize=13, label="truth")
     elif truth.size:
         ax.vlines(across(truth), low, high, color="k", linestyles=":", label="truth")
     if not is_polar:
@@ -92,6 +106,17 @@ def draw_sky(fit: Fit, ax: Any, truth: Floats) -> None:
     rings = [each for each in range(-60, 90, 30) if low < each < high]
     ax.set_yticks(rings, [f"{each}°" for each in rings], size="x-small")
     _label_azimuths(ax, fit)
+
+
+def as_compass_dial(ax: Any, compass: Compass) -> None:
+    """Turn a dial of azimuths, so that north is at the top and bearings run clockwise."""
+    ax.set_theta_offset(np.deg2rad(90 - compass.heading))
+    ax.set_theta_direction(-compass.sign)
+    bearings, first = np.arange(0, 360, 30), ax.get_xlim()[0]
+    labels = [f"{each}°" if each % 90 else "NESW"[each // 90] for each in bearings]
+    ax.set_xticks(first + (np.deg2rad(compass.azimuths(bearings)) - first) % (2 * np.pi), labels)
+    ax.set_xlim(first, first + 2 * np.pi)
+    ax.set_xlabel(ax.get_xlabel().replace("azimuth", "compass bearing"))
 
 
 def _mark(ax: Axes, fit: Fit, x: Floats, y: Floats) -> None:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from bayesdoa._arrays.base import convention
 from bayesdoa._arrays.stored import width_in_words
 from bayesdoa._results.alternatives import Alternative
+from bayesdoa._results.compass import Compass
 from bayesdoa._results.doubt import SURE, count_in_words, is_count_in_doubt, notable_alternatives
 from bayesdoa._util.text import aligned, printable
 
@@ -61,7 +62,9 @@ class Report:
         return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
+def fit_report(
+    fit: Fit, truth: NDArray[np.float64] | None = None, compass: Compass | None = None
+) -> Report:
     """Return a row for each source, and notes on the rest."""
     count = len(fit.directions)
     stop = ";" if is_count_in_doubt(fit) else ","
@@ -75,6 +78,10 @@ def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
         columns["truth (°)"] = [f"{angle:.3f}" for angle in truth]
     if (interval := fit.interval(0.95)) is not None:
         columns["95% interval (°)"] = [f"{low:.3f} to {high:.3f}" for low, high in interval]
+    if compass is not None:
+        columns["bearing (°)"] = [f"{angle:.3f}" for angle in compass.bearings(fit.directions)]
+        if (ends := compass.intervals(fit)) is not None:
+            columns["95% of bearing (°)"] = [f"{low:.3f} to {high:.3f}" for low, high in ends % 360]
     if fit.elevations is not None:
         columns["elevation (°)"] = [f"{angle:.3f}" for angle in fit.elevations]
     if (interval := fit.elevation_interval(0.95)) is not None:
@@ -98,7 +105,10 @@ def fit_report(fit: Fit, truth: NDArray[np.float64] | None = None) -> Report:
     notes += [f"{topic}: {text}" for topic, text in fit.explanations.items()]
     notes += sampled_notes(fit)
     notes += [_alternative_line(each) for each in notable_alternatives(fit)]
-    return Report(title, [columns] * bool(count), [*notes, f"angles: {convention(fit._searched)}"])
+    notes.append(f"angles: {convention(fit._searched)}")
+    if compass is not None:
+        notes.append(compass.in_words())
+    return Report(title, [columns] * bool(count), notes)
 
 
 def sampled_notes(fit: Fit) -> list[str]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayesdoa._data.moments import Floats
+from bayesdoa._results.compass import Compass
 from bayesdoa._results.fit import JSON_VERSION, Fit
 from bayesdoa._util.notices import Notice, warnings_to_json
 from bayesdoa._util.text import printable
@@ -48,7 +49,7 @@ class Signal:
         ends = self.fit.interval()
         return None if ends is None else (float(ends[self.source, 0]), float(ends[self.source, 1]))
 
-    def _row(self) -> dict[str, Any]:
+    def _row(self, compass: Compass | None = None) -> dict[str, Any]:
         (low, high), up = self.interval or (None, None), self.fit.elevations
         values: list[Any] = [
             *self.band,
@@ -60,7 +61,8 @@ class Signal:
             high,
         ]
         values += [None if up is None else float(up[self.source]), self.fit.warnings]
-        return dict(zip(COLUMNS, values, strict=True))
+        bearing = compass.cells(self.fit, self.source) if compass else {}
+        return dict(zip(COLUMNS, values, strict=True)) | bearing
 
 
 COLUMNS = (
@@ -76,6 +78,7 @@ class Signals(Sequence[Signal]):
     _signals: list[Signal]
     warnings: list[Notice]
     _spectrogram: tuple[Floats, Floats, Floats]  # edges in Hz, edges in seconds, and power
+    _compass: Compass | None = None
 
     def __len__(self) -> int:
         return len(self._signals)
@@ -89,12 +92,15 @@ class Signals(Sequence[Signal]):
     def to_dict(self) -> dict[str, Any]:
         """Return what ``bayesdoa scan --json`` prints."""
         rows = [
-            each._row()
+            each._row(self._compass)
             | warnings_to_json(each.fit.warnings)
             | {"source": each.source, "fit": each.fit.to_dict()}
             for each in self
         ]
-        return {"format_version": JSON_VERSION, "signals": rows, **warnings_to_json(self.warnings)}
+        whole = {"format_version": JSON_VERSION, "signals": rows, **warnings_to_json(self.warnings)}
+        if (compass := self._compass) is not None:
+            whole |= {"heading_deg": compass.heading, "clockwise": compass.clockwise}
+        return whole
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the spectrogram, with each signal boxed and its bearing beside it."""
@@ -112,13 +118,15 @@ class Signals(Sequence[Signal]):
                 Rectangle((low, each.start), high - low, each.duration, fill=False, ec="w")
             )
             ax.annotate(
-                f"{each.direction:.1f}°",
+                f"{self._shown(each)[0]:.1f}°",
                 ((low + high) / 2, each.start + each.duration * (0.3, 0.7, 0.5)[index % 3]),
                 ha="center",
                 va="center",
                 bbox={"boxstyle": "round,pad=0.2", "fc": "w", "ec": "none"},
             )
         ax.set(xlabel="frequency from the centre (kHz)", ylabel="time (s)")
+        if self._compass is not None:
+            ax.set_title("compass bearings", loc="left")
         return ax
 
     def _table(self) -> str:
@@ -126,17 +134,24 @@ class Signals(Sequence[Signal]):
         if self:
             lines.append(
                 f"   {'from (Hz)':>11}{'to (Hz)':>11}{'start (s)':>11}{'lasts (s)':>11}"
-                f"{'SNR (dB)':>10}{'direction':>11}  95% interval"
+                f"{'SNR (dB)':>10}{'bearing' if self._compass else 'direction':>11}  95% interval"
             )
         for index, each in enumerate(self):
-            ends = "" if each.interval is None else "{:.2f}° to {:.2f}°".format(*each.interval)
+            angle, low, high = self._shown(each)
+            ends = "" if low is None else f"{low:.2f}° to {high:.2f}°"
             up = each._row()["elevation_deg"]
             lines.append(
                 f"{index:<3}{each.band[0]:11.7g}{each.band[1]:11.7g}{each.start:11.4g}"
-                f"{each.duration:11.4g}{each.snr_db:10.1f}{each.direction:10.2f}°  {ends}"
+                f"{each.duration:11.4g}{each.snr_db:10.1f}{angle:10.2f}°  {ends}"
                 + ("" if up is None else f", at elevation {up:.2f}°")
             )
-        return "\n".join(lines)
+        return "\n".join(lines + ([self._compass.in_words()] if self._compass else []))
+
+    def _shown(self, signal: Signal) -> list[Any]:
+        """Return a signal's direction, or else its bearing, and the ends of that one's interval."""
+        if self._compass is not None:
+            return list(self._compass.cells(signal.fit, signal.source).values())
+        return [signal.direction, *(signal.interval or (None, None))]
 
     def _warnings(self) -> list[Notice]:
         own = [w.about(f"signal {n}") for n, each in enumerate(self) for w in each.fit.warnings]

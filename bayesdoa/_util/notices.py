@@ -69,6 +69,11 @@ Kind = Literal[
     "too-crowded",
     "iq-image",
     "moving-source",
+    # A position fix
+    "station-disagrees",
+    "bearings-scatter",
+    "unfixed-range",
+    "several-places",
     # Text that came with no kind: from an old file, or from the user
     "other",
 ]

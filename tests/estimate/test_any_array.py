@@ -233,7 +233,6 @@ def test_the_bound_agrees_with_autodiff(array, azimuths, elevations, independent
         *((RING, {"method": m}, f"{m} is defined only") for m in ("esprit", "root-music", "rare")),
         (RING, {"method": "smoothed-music"}, "only for a uniform line"),
         (RING, {"method": "coarray-music"}, "only for a line"),
-        (RING, {"method": "dfsmc", "elevation": (0, 90)}, "dfsmc finds azimuth alone"),
         (RING, {"elevation": (-90, 90)}, "above it from one below"),
         (RING, {"sources": 5}, "at most 4"),
         (RING, {"model": bd.Priors(elevation=dist.Uniform(0, 9))}, "needs a range"),

@@ -131,7 +131,7 @@ def test_real_samples_give_their_direction_in_each_format(suffix, tmp_path, comm
 def test_a_truncated_wav_file_is_pointed_out(tmp_path):
     soundfile.write(path := tmp_path / "y.wav", sound(0).T, RATE)
     path.write_bytes(path.read_bytes()[:50_000])
-    assert "truncated: it has 50000 of its 96044 bytes" in repr(bd.load(path))
+    assert "truncated: it has 4163 samples, and its header claims" in repr(bd.load(path))
 
 
 def test_an_axis_of_a_cube_can_be_frequency(tmp_path, command):

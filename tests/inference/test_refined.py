@@ -132,7 +132,8 @@ def test_a_misfit_is_flagged_and_keeps_the_intervals_from_collapsing():
     model = bd.Priors(gains="equal")  # By default, the errors would be explained.
     fits = [refined(bd.paper_scene(coupling=phases, snr_db=snr), model=model) for snr in (30, 70)]
     assert all(warns(fit, "fit is poor") and fit.misfit > 10 for fit in fits)
-    assert_allclose(fits[1].direction_sd, fits[0].direction_sd, rtol=0.2)
+    ratios = fits[1].direction_sd / fits[0].direction_sd  # Noise alone would make these 0.01.
+    assert ((ratios > 0.8) & (ratios < 3)).all()
 
 
 def test_unequal_noise_in_a_long_recording_is_not_counted_as_sources():

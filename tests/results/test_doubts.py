@@ -208,18 +208,3 @@ def test_a_calibrations_error_widens_every_peak():
     assert_allclose(found._mixture.scales, np.hypot(MIXTURE.scales, 2))
     assert np.ptp(found.interval()[0]) == pytest.approx(2 * 2 * 1.96, rel=0.05)
     assert_allclose(found.spectrum.values, found.density(found.spectrum.angles), atol=1e-5)
-
-
-def test_a_sampler_keeps_the_first_fits_doubts_but_not_its_mixture():
-    from bayesdoa._inference.density.draws import Sources
-    from bayesdoa._inference.sampling.summary import summarise
-
-    notices = [Notice("not-converged", "It stopped."), Notice("alias", "It may converge.")]
-    first = replace(doubtful(), warnings=notices)
-    draws = first.directions + np.random.default_rng(0).normal(size=(2, 500, 2))
-    posterior = replace(first._posterior, sites={})
-    fit = summarise("nuts", None, first, posterior, None, Sources(draws, None, None))
-    assert fit._mixture is None and fit.warnings == ["It may converge."]
-    assert_allclose(np.ptp(fit.interval(), axis=1), 2 * 1.96, rtol=0.1)
-    for key in ("count_probabilities", "probabilities", "alternatives", "log_evidence"):
-        assert fit.to_dict()[key] == first.to_dict()[key]

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
-from io_writers import METRES, Y, interleave, kraken_frame
+from io_writers import FREQUENCY, METRES, Y, interleave, kraken_frame
 
 from bayesdoa._io.live.pipe import Pipe
 
@@ -42,6 +42,15 @@ def test_kraken_frames_give_the_rows_of_a_file(more, padding, piped, tmp_path, c
         assert status == 0 and len({row["start"] for row in csv.DictReader(out.splitlines())}) == 9
     else:
         assert (status, out) == (0, command("track", path, *OPTIONS, *more)[1])
+
+
+def test_live_rows_have_the_unix_time_and_the_frequency(piped):
+    frames = [
+        kraken_frame(y, milliseconds=1_800_000_000_000 + 250 * n) for n, y in enumerate(PARTS)
+    ]
+    rows = list(csv.DictReader(piped(b"".join(frames), *OPTIONS, "--sources", 1)[1].splitlines()))
+    assert [float(row["unix_time_s"]) - 1.8e9 for row in rows] == [0, 0.25, 0.5, 0.75]
+    assert {float(row["frequency_hz"]) for row in rows} == {FREQUENCY}
 
 
 @pytest.mark.parametrize(("kind", "hop"), [("cf32", 100), ("cu8", 50), ("ci16", 150)])

@@ -27,6 +27,8 @@ from bayesdoa._util.notices import Notice
 
 Report = Callable[[str], None]
 
+_EARLIEST = 1e12  # milliseconds. A stamp from before 2001 is of a clock that was never set.
+
 
 def live_frames(
     name: str, options: Options, length: int | None, hop: int | None, report: Report
@@ -149,8 +151,12 @@ def _kraken(
             framing = cut_frames(recording, length, hop)
             notes = tuple(chain(notes, framing.warnings * (not start)))
             for piece in framing.frames:
-                at = start + (piece.start or 0)
-                yield replace(piece, start=at, array=recording.array, notes=notes)
+                at, unix_time = start + (piece.start or 0), None
+                if origin > _EARLIEST and piece.time is not None:
+                    unix_time = round(origin / 1000 + piece.time, 6)
+                yield replace(
+                    piece, start=at, array=recording.array, notes=notes, unix_time=unix_time
+                )
                 notes = ()
         start += header["length"]
 

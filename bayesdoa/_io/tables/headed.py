@@ -178,6 +178,8 @@ def parse_headed(
     """
     lines, comments = content_lines(_with_labels_joined(text))
     dialect = best_dialect([tidy(SUFFIX.sub("", line)) for line in lines.values()], None)
+    if dialect == Dialect(", ", ".", False):  # A header need not have the spaces too.
+        dialect = Dialect(",", ".", False)
     rows = [Row(number, _split(line, dialect)) for number, line in lines.items()]
     remarks = list(comments.values())
     if by_rows:

@@ -27,6 +27,8 @@ _LEAD_IN = 40  # frames before a track began, that the smoother may find it in
 _MOST_TRACKS = 64
 _PLACES = 8  # components that stand for a neighbour
 
+_Peaked = list[tuple[Belief, np.ndarray]]  # what `at_peak` gives for each of a frame's peaks
+
 
 class Step(NamedTuple):
     """What happened to a track in one frame."""
@@ -65,7 +67,7 @@ class _Options(NamedTuple):
 
     faint: Belief
     power: float
-    peaked: list[tuple[Belief, np.ndarray]]
+    peaked: _Peaked
     without: float  # the whole weight of no peak, which includes that of no source
     odds: Floats  # of each peak, against that
 
@@ -85,7 +87,7 @@ class Bank:
             track.take(self.motion.of_track(track.belief, frames, track.is_new, is_certain))
             track.is_new = False
         if evidence is not None:
-            self._start_tracks(evidence, self._update_tracks(evidence), frames)
+            self._take_in(evidence, frames)
         for track in [*self.tracks, self._newcomer]:
             track.history.append(Step(frame, track.stages, track.power, track.steady))
             track.stages = []
@@ -93,33 +95,44 @@ class Bank:
         self.tracks = [track for track in self.tracks if track not in gone]
         self.ended += gone * self._remembers
 
-    def _update_tracks(self, evidence: Evidence) -> Floats:
-        """Return the share of each peak that no track took."""
-        options = [self._options(track, evidence) for track in self.tracks]
-        birth = self.motion.habits.birth * (self.sources is None)
+    def _take_in(self, evidence: Evidence, frames: float) -> None:
+        """Share the peaks among the tracks, and leave the rest to newcomers."""
+        peaked = self._await_newcomer(evidence, frames)
+        rivals = self._strays(evidence) + (0 if peaked is None else _totals(peaked))
+        options = [
+            self._options(track, evidence, self._peaked(track, evidence)) for track in self.tracks
+        ]
         odds = np.reshape([each.odds for each in options], (len(options), len(evidence.peaks)))
-        claims = _claims(odds / (self._strays(evidence) + birth))
+        claims = _claims(odds / rivals)
         for track, own, claim in zip(self.tracks, options, claims, strict=True):
             self._settle(track, own, claim, evidence)
-        return np.clip(1 - claims.sum(axis=0), 0, 1)
 
-    def _start_tracks(self, evidence: Evidence, free: Floats, frames: float) -> None:
-        birth = self.motion.habits.birth if self.sources is None else 1.0
-        while len(self.tracks) < (_MOST_TRACKS if self.sources is None else self.sources):
-            track = self._newcomer
-            track.take(self.motion.of_newcomer(track.belief, frames, birth))
-            options = self._options(track, evidence)
-            odds = options.odds * free / self._strays(evidence)
-            odds *= np.arange(len(odds)) == np.argmax([*odds, 0])  # One source has one peak.
-            self._settle(track, options, claim := odds / (1 + odds.sum()), evidence)
+        free = np.clip(1 - claims.sum(axis=0), 0, 1)
+        while peaked is not None:
+            track, own = self._newcomer, self._options(self._newcomer, evidence, peaked)
+            claim = free * own.odds / (own.odds + self._strays(evidence))
+            claim *= np.arange(len(claim)) == np.argmax([*claim, 0])  # One source has one peak.
+            self._settle(track, own, claim, evidence)
             if track.belief.chance <= 0.5:
                 return
             track.number, free = next(self._numbers), free * (claim <= 0.5)
             track.history = deque(track.history, None if self._remembers else 0)
             self.tracks.append(track)
             self._newcomer = self._nobody()
+            peaked = self._await_newcomer(evidence, frames)
 
-    def _options(self, track: Track, evidence: Evidence) -> _Options:
+    def _await_newcomer(self, evidence: Evidence, frames: float) -> _Peaked | None:
+        """Let time pass for the newcomer, unless there is no room for another track."""
+        if len(self.tracks) >= (_MOST_TRACKS if self.sources is None else self.sources):
+            return None
+        birth = self.motion.habits.birth if self.sources is None else 1.0
+        self._newcomer.take(self.motion.of_newcomer(self._newcomer.belief, frames, birth))
+        return self._peaked(self._newcomer, evidence)
+
+    def _peaked(self, track: Track, evidence: Evidence) -> _Peaked:
+        return [at_peak(track.belief, peak, self.motion.region) for peak in evidence.peaks]
+
+    def _options(self, track: Track, evidence: Evidence, peaked: _Peaked) -> _Options:
         belief, region = track.belief, self.motion.region
         if evidence.residual is None:
             faint, power = belief.times(np.where(belief.is_on, _UNHEARD, 1)), track.power
@@ -131,10 +144,8 @@ class Bank:
             )
             faint, power = on_curve(belief, curve, track.power, evidence.faintest, region)
         absent = max(1 - belief.weights.sum(), 0) * (self.sources is None)
-        peaked = [at_peak(belief, peak, region) for peak in evidence.peaks]
         without = absent + faint.weights.sum() + 1e-200
-        odds = np.array([children.weights.sum() for children, _ in peaked]) / without
-        return _Options(faint, power, peaked, without, odds)
+        return _Options(faint, power, peaked, without, _totals(peaked) / without)
 
     def _settle(self, track: Track, options: _Options, claims: Floats, evidence: Evidence) -> None:
         """Mix the options by the chance of each, and learn the source's power from them."""
@@ -162,6 +173,10 @@ class Bank:
 
     def _nobody(self) -> Track:
         return Track(self.motion.anywhere.take(slice(0)), deque(maxlen=_LEAD_IN * self._remembers))
+
+
+def _totals(peaked: _Peaked) -> Floats:
+    return np.array([children.weights.sum() for children, _ in peaked])
 
 
 def _claims(odds: Floats) -> Floats:

@@ -19,6 +19,9 @@ from bayesdoa._results.beam import Beam, Complexes
 from bayesdoa._track.filtering.tangents import plain
 
 _NOISE_SD = 0.25  # of a channel's noise level, as a share of the mean
+# Two sources that all but coincide are one source. Either could have made their one peak, so
+# unless hiding under it costs over half, a second track would grow there from nothing.
+_HIDING, _NARROW = 0.6, 8
 
 
 class Neighbour(NamedTuple):
@@ -73,11 +76,14 @@ class Curve:
 
     def log_ratios(self, angles: Floats, powers: Floats) -> Floats:
         """Return what a source adds to the log likelihood, as SNRs × directions."""
-        waves = self._whitener @ self._residual._waves(angles)
+        plain_waves = self._residual._waves(angles)
+        waves = self._whitener @ plain_waves
+        hidden = 1 - energy(self._residual._onto @ plain_waves) / (energy(plain_waves) + 1e-300)
         sizes, rank = energy(waves), len(waves)
         shared = np.abs(self._free @ waves) ** 2 - np.outer(self._sizes, sizes / np.sqrt(rank))
         information = sizes**2 * (1 - 1 / rank) - (shared * (self._inverse @ shared)).sum(axis=0)
         left = np.sqrt(np.maximum(information, 1e-30))
         score = (waves.conj() * (self._excess @ waves)).real.sum(axis=0) - self._steps @ shared
         u = powers[:, None] * left
-        return self._residual.snapshots * (u * (1 + score / left) / (1 + u) - np.log1p(u))
+        gains = self._residual.snapshots * (u * (1 + score / left) / (1 + u) - np.log1p(u))
+        return gains + np.log1p(-_HIDING * hidden**_NARROW)

@@ -1,7 +1,7 @@
 """The backward pass, which gives each frame the benefit of those after it.
 
-What the later frames say of a merged component is its smoothed Gaussian over its filtered one, as in
-expectation propagation. Each child is multiplied by that, and hands the result to its parent by
+What the later frames say of a merged component is its smoothed Gaussian over its filtered one, as
+in expectation propagation. Each child is multiplied by that, and hands the result to its parent by
 the step of Rauch, Tung and Striebel.
 """
 

@@ -1,0 +1,1 @@
+"""Position fixes: where a source is, from what several stations heard."""
