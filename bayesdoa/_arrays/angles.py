@@ -123,7 +123,9 @@ def moved(angles: Any, step: Any) -> Any:
 
 def namespace(values: Any) -> Any:
     """Return `jax.numpy` for a JAX array or a list that holds one, and otherwise NumPy."""
-    if isinstance(values, list | tuple):
+    if type(values) is np.ndarray:
+        return np
+    if isinstance(values, (list, tuple)):
         for each in values:
             if type(each) is not np.ndarray and (xp := namespace(each)) is not np:
                 return xp

@@ -20,6 +20,8 @@ DYNAMIC_RANGE = 1e-6
 # An imperfect array can leak this share of a source's power into other directions.
 LEAKAGE = 0.03
 POOR_MISFIT = 3.0  # A residual of this many times the noise earns a warning.
+_ALIKE, _CLEAR_GAP = 0.25, 10.0  # ratios of eigenvalues
+_NO_FLOOR = 0.6  # Noise leaves no floor if this share of the eigenvalues stands above it.
 _LOG_GAPS = np.linspace(-14, 12, 261)  # between the two largest eigenvalues, to integrate over
 
 
@@ -55,6 +57,21 @@ class Eigen:
     def shows_noise(self) -> bool:
         """Whether there are snapshots enough to tell signal from noise without a fit."""
         return self.snapshots > min(5, len(self.values) - 1)
+
+    @property
+    def leading(self) -> int:
+        """How many eigenvalues are about as large as the first."""
+        return int(np.sum(self.values > _ALIKE * self.values[0]))
+
+    @cached_property
+    def is_echoic(self) -> bool:
+        """Whether the eigenvalues fall far, and with no floor of noise, as amid strong echoes."""
+        sensors, rank = len(self.values), self.rank
+        if not _NO_FLOOR * sensors <= rank < sensors <= self.snapshots:
+            return False
+        rest = self.values[min(self.leading, rank) :] + NOISE_FLOOR
+        is_steep = np.log(rest.mean() / rest).mean() > 1  # more so than N snapshots of noise are
+        return bool(is_steep and self.values[rank - 1] < _CLEAR_GAP * self.values[rank])
 
     def is_white(self, rank: int) -> bool:
         """Tell whether the eigenvalues past ``rank`` are as even as white noise's (John's test)."""

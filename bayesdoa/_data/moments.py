@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -21,6 +22,7 @@ _MOST_BINS = 2**16
 _BLOCK_VALUES = 2**16  # complex values; such a block stays in the processor's cache
 _EXCERPT_VALUES, _LEAST_EXCERPT = 2**15, 1024
 _HEAD_VALUES = 2**18
+_FEW_ROWS, _SHORT = 32, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,15 +126,12 @@ def _survey(stream: Stream) -> Moments:
         for block in (whole[:, at : at + step] for at in range(0, whole.shape[1], step)):
             stop = start + block.shape[1]
             parts = _real_rows(block)
-            first = int(np.searchsorted(edges, start, "right")) - 1
-            for index in range(first, int(np.searchsorted(edges, stop))):
+            for index in range(bisect_right(bounds, start) - 1, bisect_left(bounds, stop)):
                 piece = parts[:, max(bounds[index] - start, 0) : bounds[index + 1] - start]
-                # A real symmetric product has half the cost of the complex one.
-                products[index] += piece @ piece.T
+                products[index] += _gram(piece)
                 sums[index] += piece @ ones[: piece.shape[1]]
-            cuts = np.arange(-(start % width), stop - start, width).clip(0)
-            power = np.add.reduceat(np.einsum("ij,ij->j", parts, parts), cuts)
-            profile[start // width :][: len(cuts)] += power
+            power = _bin_energies(parts, -start % width or width, width)
+            profile[start // width :][: len(power)] += power
             excerpts.append(block[:, -start % stride :: stride].astype(complex))
             if stream.samples is None and start * n < _HEAD_VALUES:
                 heads.append(block.astype(complex))
@@ -156,6 +155,28 @@ def _survey(stream: Stream) -> Moments:
         np.hstack(excerpts),
         head,
     )
+
+
+def _gram(rows: Floats) -> Floats:
+    """Return X Xᵀ, which has half the cost of the complex product.
+
+    With few rows, BLAS is twice as fast on short general products as on one symmetric one.
+    """
+    if len(rows) > _FEW_ROWS or rows.shape[1] % _SHORT:
+        return rows @ rows.T
+    runs, half = rows.reshape(len(rows), -1, _SHORT).swapaxes(0, 1), len(rows) // 2
+    return np.concatenate([runs[:, :half] @ runs.mT, runs[:, half:] @ runs.mT], axis=1).sum(axis=0)
+
+
+def _bin_energies(rows: Floats, first: int, width: int) -> Floats:
+    """Sum the squares in a bin of ``first`` columns, and then in bins of ``width``."""
+    if width < 8 or not rows.T.flags.c_contiguous:
+        cuts = np.append(0, np.arange(first, rows.shape[1], width))
+        return np.add.reduceat(np.einsum("ij,ij->j", rows, rows), cuts)
+    flat, size = rows.T.ravel(), width * len(rows)
+    head, rest = flat[: first * len(rows)], flat[first * len(rows) :]
+    whole, tail = rest[: len(rest) // size * size].reshape(-1, size), rest[len(rest) // size * size :]
+    return np.concatenate([[head @ head], np.vecdot(whole, whole), [tail @ tail] * bool(len(tail))])
 
 
 def _real_rows(block: Block) -> Floats:

@@ -25,7 +25,7 @@ from bayesdoa._util.text import printable
 
 # Counted in complex values. A block stays in the processor's cache, unless the array is so
 # large that short blocks would starve the matrix product.
-_BLOCK_VALUES = 2**16
+_BLOCK_VALUES = 2**18
 _LEAST_BLOCK_SNAPSHOTS = 2048
 _MOST_KEPT_VALUES = 2**20
 

@@ -39,7 +39,8 @@ def plot_fix(fix: Fix, ax: Axes | None, truth: Any) -> Axes:
     # On the earth the map counts from the middle of the stations.
     shift = np.zeros(2) if fix._is_on_earth else ground.middle
     for panel, view in zip(panels, views, strict=True):
-        _draw_stations(fix, panel, shift, 4 * np.ptp(np.vstack(views), axis=0).max())
+        reach = 4 * np.ptp(np.vstack(views), axis=0).max()
+        _draw_stations(fix, panel, shift, reach, has_wedges=panel is panels[0])
         _draw_places(panel, [[r + shift for r in p] for p in polygons], tops + shift, true + shift)
         middle, half = (view.max(0) + view.min(0)) / 2 + shift, 0.62 * np.ptp(view, axis=0).max()
         panel.set(xlim=middle[0] + [-half, half], ylim=middle[1] + [-half, half], aspect="equal")
@@ -57,7 +58,7 @@ def plot_fix(fix: Fix, ax: Axes | None, truth: Any) -> Axes:
     return panels[0]
 
 
-def _draw_stations(fix: Fix, ax: Axes, shift: Floats, reach: float) -> None:
+def _draw_stations(fix: Fix, ax: Axes, shift: Floats, reach: float, has_wedges: bool) -> None:
     likelihood, is_wild = fix._posterior.likelihood, fix.outlier_probabilities > 0.5
     places, strength = likelihood.places[:2].T, min(1, 3 / np.sqrt(len(is_wild)))
     for beam in beams(likelihood):
@@ -67,7 +68,8 @@ def _draw_stations(fix: Fix, ax: Axes, shift: Floats, reach: float) -> None:
         style = "-" if beam.is_searched else ":"
         ax.plot(*line.T, style, color=colour, linewidth=0.7, alpha=0.8 * strength)
         ends = np.rad2deg(np.arctan2(north, east) + 1.96 * beam.sd * np.array([-1, 1]))
-        ax.add_patch(Wedge(tuple(line[0]), reach, *ends, fc=colour, alpha=0.12 * strength**2))
+        if has_wedges:
+            ax.add_patch(Wedge(tuple(line[0]), reach, *ends, fc=colour, alpha=0.12 * strength**2))
     for is_own, colour, label in (~is_wild, PALETTE[0], "station"), (is_wild, _WILD, "disagrees"):
         if is_own.any():
             ax.plot(*(places[is_own] + shift).T, "^", color=colour, mec="w", mew=0.5, label=label)

@@ -24,6 +24,7 @@ def test_it_converges_and_agrees_with_the_laplace_fit():
     assert fit.converged and not fit.warnings
     assert max(fit.diagnostics["r_hat"]) < 1.01 and min(fit.diagnostics["ess_bulk"]) > 400
     assert_agree(fit, fitted("refined"))
+    assert fit._mixture is None and fit.log_evidence == fitted("refined").log_evidence
     np.testing.assert_allclose(fit.powers, [900, 3600], rtol=0.4)
     np.testing.assert_allclose(fit.noise_variance, SCENE.noise_variance, rtol=0.3)
     np.testing.assert_allclose(np.trapezoid(fit.spectrum.values, fit.spectrum.angles), 2, rtol=0.02)

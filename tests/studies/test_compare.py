@@ -115,7 +115,7 @@ def test_on_the_grid_the_noise_includes_what_the_empty_cells_soak_up():
     scene = bd.simulate(bd.ULA(8), [-20.3, 25.4], snr_db=20, coupling_db=-10, seed=0)
     quick = {"svi": bd.SVI(steps=200, draws=400), "nuts": bd.NUTS(chains=2, draws=200)}
     comparison = bd.compare(scene.y, scene.array, sources=2, sector=(-60, 60), **quick)
-    rows = comparison.to_dataframe().loc["noise_variance", ""]
+    rows = comparison.to_dataframe().sort_index().loc["noise_variance", ""]
     for name, fit in comparison.fits.items():
         assert rows["mean"][name] == pytest.approx(fit.noise_variance, rel=0.01)
     assert abs(rows["from_nuts_sd"]["dfsmc"]) < 3

@@ -36,7 +36,10 @@ class Narrowband(Likelihood):
         eigen = problem.data.eigen
         values = eigen.values + NOISE_FLOOR  # It keeps the posterior proper if the data has none.
         tempering = Tempering.of(values, eigen.snapshots, misfit)
+        if eigen.is_echoic:
+            tempering = tempering.with_gross(len(values))
         self._data = Data(problem.array, eigen.vectors * np.sqrt(values), tempering)
+        self._fewest_guessed = eigen.leading if prior.is_exchangeable else most
         self._starts = Starts(problem, menu, prior, most)
 
     @cached_property
@@ -60,6 +63,9 @@ class Narrowband(Likelihood):
             fit = self._climb(Start(chosen, fit.angles, None, fit.settings), chosen, -math.inf)
         if fit is None:
             return None
+        is_lost = self._data.tempering.is_gross(fit.at.cost)
+        if is_lost and start.parent is None and len(start.angles) > self._fewest_guessed:
+            return None  # It took the echoes for sources, and still does not fit.
         parent, is_from_bare = start.unmoved_parent, False
         if parent is not None and parent.parts < chosen:
             is_from_bare = parent.state.is_from_bare or not parent.state.bending
@@ -76,6 +82,7 @@ class Narrowband(Likelihood):
             fitted.room,
             fitted.is_settled,
             fitted,
+            is_lost,
         )
 
     def gain_map(self, mode: Mode) -> GainMap | None:

@@ -4,6 +4,10 @@ No model fits a real array exactly. So the sample covariance of M snapshots may 
 if it came from fewer, m. That is a Wishart law with m degrees of freedom, and m is one more unknown
 with a prior. A fit that leaves a large residual has a small m. Its intervals are then wide, and
 nibbling at the residual gains it little. The misfit is τ = M/m.
+
+That law ends at m = N, the number of sensors. A recording that is mostly echoes misses every model
+by more than that, and each further source would seem to gain much. For such data the evidence also
+sums over a *gross* misfit, of any size. There a source must remove a good share of the residual.
 """
 
 from __future__ import annotations
@@ -24,6 +28,10 @@ MISFIT_ODDS = 0.5  # that there is any such excess, however small
 TYPICAL_EXCESS = 0.04  # the correlation between channels that it makes, which is √(1/m − 1/M)
 _LEAST_MISFIT = 1.5  # A smaller τ is as good as none.
 _STEPS = 160
+_GROSS_SHARES = np.geomspace(0.8, 0.06, 12)  # of N, that m may be in a gross misfit
+# For each of the N² entries of R: the nats that a gross misfit costs, so that any model which fits
+# is far likelier; and the power of m in its likelihood.
+_GROSS_COST, _GROSS_POWER = 0.25, 0.2
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Tempering:
     log_norms: Floats  # the log likelihood at each m, of a Σ whose cost is ``perfect``
     perfect: float  # log det R + N, the cost at Σ = R
     is_given: bool = False
+    gross: int = 0  # how many of the last values are gross. No fit climbs on those.
 
     @staticmethod
     def of(values: Floats, snapshots: int, misfit: float | None) -> Tempering:
@@ -48,6 +57,23 @@ class Tempering:
         counted, log_odds, log_norms = _wishart(n, snapshots)
         log_norms = log_norms - snapshots * (perfect + n * math.log(math.pi))
         return Tempering(counted, log_odds, log_norms, perfect)
+
+    def with_gross(self, sensors: int) -> Tempering:
+        """Allow a gross misfit too, unless m has no choice."""
+        if len(self.snapshots) == 1:
+            return self
+        norms = sensors**2 * (_GROSS_POWER * np.log(_GROSS_SHARES) - _GROSS_COST)
+        return Tempering(
+            np.append(self.snapshots, sensors * _GROSS_SHARES),
+            np.append(self.log_odds, np.full(len(norms), self.log_odds[-1])),
+            np.append(self.log_norms, self.log_norms[-1] + norms),
+            self.perfect,
+            gross=len(norms),
+        )
+
+    def is_gross(self, cost: float) -> bool:
+        """Tell whether a gross misfit is likelier than any other."""
+        return bool(self.log_likelihoods(cost).argmax() >= len(self.snapshots) - self.gross)
 
     def log_likelihoods(self, cost: float) -> Floats:
         return self.log_norms - self.snapshots * (cost - self.perfect)
@@ -63,7 +89,7 @@ class Tempering:
         weights = evidence + self.log_odds
         top = weights.max()
         exact, others = math.exp(weights[0] - top), np.exp(weights[1:] - top).sum()
-        best = 0 if exact > others else 1 + int(weights[1:].argmax())
+        best = 0 if exact > others else 1 + int(weights[1 : len(weights) - self.gross].argmax())
         return best, top + math.log(exact + others) - evidence[best]
 
 

@@ -29,12 +29,19 @@ class Starts:
         self._has_sparse = False
 
     def first(self) -> Iterator[Start]:
+        eigen = self.problem.data.eigen
+        if self.prior.is_exchangeable and eigen.is_echoic:
+            # Only the strongest are sure to be sources. But all of them may be.
+            for count in sorted({min(each, self.most) for each in (eigen.leading, eigen.rank)}):
+                angles = guesses.first_guess(self.problem, count, self.prior)
+                yield from (Start(base, angles) for base in self.menu.bases)
+            return
         if self.prior.is_exchangeable:
             count = min(guesses.strong_signals(self.problem.data), self.most)
             places = [guesses.first_guess(self.problem, count, self.prior)]
         else:
             places = list(guesses.plain_guesses(self.problem, self.most, self.prior))
-        if self.problem.data.eigen.rank >= self.problem.array.sensors - 1:
+        if eigen.rank >= self.problem.array.sensors - 1:
             places += self._sparse()
         for angles in places:
             correlation = self._correlation_at(angles)
@@ -43,6 +50,8 @@ class Starts:
     def further(self, best: Mode) -> Iterator[Start]:
         """Yield starts at other counts and under other couplings, unless the best is settled."""
         problem, eigen = self.problem, self.problem.data.eigen
+        if best.is_lost:
+            return
         base, counts = best.parts.difference(self.menu.optional), set[int]()
         if not eigen.shows_noise:
             counts |= {best.count + more for more in range(1, _LOOK_AHEAD + 1)}

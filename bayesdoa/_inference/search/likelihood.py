@@ -28,6 +28,7 @@ class Mode:
     room: float = 0.0  # the log evidence that it would gain if it left no more than chance
     is_settled: bool = True  # It leaves only chance, and no part of it could stand in for a source.
     state: Any = None  # whatever else the likelihood keeps
+    is_lost: bool = False  # It leaves so much that small changes to it all weigh alike.
 
     @property
     def count(self) -> int:

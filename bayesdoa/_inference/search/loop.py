@@ -31,6 +31,7 @@ _ALLOWANCE = 12.0  # nats: about what a source or a part pays for its unknowns
 _SAME_PLACE = 0.1  # beamwidths
 # Data that nothing fits could be searched for ever. These bound the rounds, and the fits in each.
 _ROUNDS, _MOST_FITS, _FITS_A_SOURCE = 4, 50, 15
+_HEADWAY = 0.75  # A lost mode is expanded only with this share of the room of those before it.
 
 
 @dataclass(eq=False)
@@ -93,8 +94,12 @@ class _Search:
 
     def next_to_expand(self) -> Found | None:
         least = self.top() - _EXPANDED
+        room = min((each.mode.room for each in self.found if each.is_expanded), default=math.inf)
         waiting = [
-            e for e in self.found if not e.is_expanded and e.log_weight + e.allowance > least
+            each
+            for each in self.found
+            if not each.is_expanded and each.log_weight + each.allowance > least
+            if not each.mode.is_lost or each.mode.room < _HEADWAY * room
         ]
         return max(waiting, key=lambda each: each.log_weight, default=None)
 
@@ -134,6 +139,7 @@ class _Search:
         if (mode := self.likelihood.fit(start, least)) is not None:
             self.visited[mode.parts, mode.count].append(mode.angles)
             allowance = allowance if is_detour else min(allowance, mode.room)
+            allowance = 0.0 if mode.is_lost else allowance
             log_prior = self.prior.log_shown(count) + self.prior.log_pairs(mode.angles)
             self.keep(Found(mode, log_prior, allowance=allowance))
 
