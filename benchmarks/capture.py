@@ -99,5 +99,5 @@ if __name__ == "__main__":
                 repeats=3,
             )
             note = f"{whole:.1f} s / {least:.1f} s"
-            report(f"{name}: estimate / plain chunked covariance", whole / least, high=3, note=note)
+            report(f"{name}: estimate / plain chunked covariance", whole / least, high=2, note=note)
     sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)

@@ -24,14 +24,14 @@ import bayesdoa as bd
 FRAME, RATE = 2**16, 2.4e6
 
 
-def pipe(frames):
+def pipe(frames, mode):
     gains, rng = np.exp(1j * np.arange(5.0) ** 2)[:, None], np.random.default_rng(0)
     blocks = [(gains * interferer(rng, FRAME)).T.astype(np.complex64).tobytes() for _ in range(20)]
     with tempfile.TemporaryDirectory() as folder:
         beacon = gains * bd.simulate(LINE, [0], snapshots=10_000).y
         bd.calibrate(beacon, LINE, angle=0).save(path := f"{folder}/array.json")
         words = f"-m bayesdoa track - --raw cf32 --sensors 5 --spacing 0.4 --frame {FRAME} --json "
-        words += f"--sample-rate {RATE} --band 234e3 246e3 --calibration {path}"
+        words += f"--sample-rate {RATE} --band 234e3 246e3 --calibration {path} --mode {mode}"
         process = subprocess.Popen([sys.executable, *words.split()], stdin=-1, stdout=-1)
         os.sched_setaffinity(process.pid, [min(os.sched_getaffinity(0))])
         writer = process.stdin.writelines
@@ -46,7 +46,7 @@ def pipe(frames):
         process.communicate()
     (start, early), (stop, late) = marks
     pace = (frames - frames // 10) * FRAME / RATE / (stop - start)
-    report("five channels from a pipe: times real time", pace, 2)
+    report(f"five channels from a pipe, mode {mode}: times real time", pace, 2)
     report("peak memory at the end / a tenth in", late / early, high=1.05, note=f"{late >> 10} MB")
 
 
@@ -67,6 +67,7 @@ if __name__ == "__main__":
     parser.add_argument("--frames", type=int, default=10_000)
     parser.add_argument("--runs", type=int, default=40)
     args = parser.parse_args()
-    pipe(args.frames)
+    for mode in ("frames", "filter"):
+        pipe(args.frames, mode)
     crossings(args.runs)
     sys.exit(bool(missed))

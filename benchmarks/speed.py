@@ -1,6 +1,8 @@
 """Time and memory, as ratios in one run, with the error beside each time.
 
-    python benchmarks/speed.py [small] [many] [peers] [dense] [command] [growth] [priors]
+    python benchmarks/speed.py [PART ...]
+
+The parts are small, panel, large, many, peers, dense, command, growth and priors.
 
 Run it on an idle machine. It needs the `test` extra, and Linux or macOS for the memory figures.
 """
@@ -15,7 +17,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from common import ROOT, alone, missed, peak_megabytes, report, rms, seconds, warm
+from common import (
+    ROOT,
+    THIRD_PARTY,
+    alone,
+    available,
+    missed,
+    peak_megabytes,
+    report,
+    rms,
+    seconds,
+    warm,
+)
 
 import bayesdoa as bd
 
@@ -39,8 +52,8 @@ def theirs(name: str, grid: np.ndarray, scene: bd.Scene) -> np.ndarray:
 LINE, PANEL = bd.ULA(5, 0.4), bd.Array([(x / 2, y / 2) for x in range(4) for y in range(4)])
 SHAPES = {  # each with the most that it may take, as a multiple of MUSIC's time
     "five sensors": (partial(bd.simulate, LINE, [-20, 25]), 1),
-    "five with gain errors": (partial(bd.simulate, LINE, [-20, 25], faults="gain_errors"), 4),
-    "five with coupling": (partial(bd.simulate, LINE, [-20, 25], coupling_db=-10), np.inf),
+    "five with gain errors": (partial(bd.simulate, LINE, [-20, 25], faults="gain_errors"), 2),
+    "five with coupling": (partial(bd.simulate, LINE, [-20, 25], coupling_db=-10), 2),
     "five with uneven noise too": (
         partial(bd.simulate, LINE, [-20, 25], faults=["gain_errors", "unequal_noise"]),
         np.inf,
@@ -128,6 +141,41 @@ def beside_music(name: str) -> tuple[np.ndarray, float]:
         for t in s.directions
     ]
     return np.median(times, axis=0), rms(errors)
+
+
+def panel() -> None:
+    """The measured Bluetooth links, beside MUSIC over azimuth and elevation at 1°."""
+    from doa_py import algorithm, arrays
+
+    if not available("ble_panel"):
+        return
+    links = dict(np.load(THIRD_PARTY / "ble_panel" / "links.npz"))
+    array = bd.Array.in_metres(links["positions_m"], 2.44e9)
+    peer, ys = arrays.Array(*array.positions.T), [np.hstack(y) for y in links["y"]]
+    sky = np.reshape(np.meshgrid(np.arange(-180.0, 180), np.arange(91.0)), (2, -1))
+    times = [
+        warm(
+            partial(bd.estimate, y, array, elevation=(0, 90)),
+            partial(algorithm.music, y.conj(), 1, peer, 3e8, sky),
+            repeats=1,
+        )
+        for y in ys
+    ]
+    own, music = np.median(times, axis=0)
+    note = f"{1e3 * own:.0f} ms / {1e3 * music:.0f} ms; the slowest takes {np.max(times):.1f} s"
+    report("a Bluetooth link: refined / doa-py music", own / music, high=5, note=note)
+
+
+def large() -> None:
+    """Lines with gain errors and unequal noise, and four snapshots for each sensor."""
+    sizes, times = (16, 16, 32, 64, 128, 256), []
+    for sensors in sizes:
+        options = {"faults": ["gain_errors", "unequal_noise"], "snapshots": 4 * sensors}
+        scene = bd.simulate(bd.ULA(sensors), [-20, 25], **options)
+        times.append(seconds(partial(bd.estimate, scene.y, scene.array)))
+    note = ", ".join(f"{n}: {each:.2f} s" for n, each in zip(sizes[1:], times[1:], strict=True))
+    power = np.log(times[-1] / times[1]) / np.log(256 / 16)
+    report("16 to 256 sensors: the power of N in the time", power, high=3, note=note)
 
 
 def many() -> None:
@@ -303,7 +351,10 @@ def priors() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (small, many, peers, dense, command, growth, priors)}
+    parts = {
+        part.__name__: part
+        for part in (small, panel, large, many, peers, dense, command, growth, priors)
+    }
     for name in sys.argv[1:] or parts:
         print(f"\n{name}")
         parts[name]()

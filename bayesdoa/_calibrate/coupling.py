@@ -8,18 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from bayesdoa._arrays.angles import from_sites
 from bayesdoa._arrays.base import separations
 from bayesdoa._arrays.lags import nearest_terms
 from bayesdoa._calibrate.joint import JointFit, fit_jointly
 from bayesdoa._calibrate.response import Response
 from bayesdoa._calibrate.rivals import Rival, choose_rivals
-from bayesdoa._calibrate.subspace import Signal
 from bayesdoa._calibrate.uncertainty import anchors, tabulate
 from bayesdoa._data.eigen import POOR_MISFIT
+from bayesdoa._inference.narrowband import parts
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.inference import likeliest
-from bayesdoa._inference.refined.solution import Solution
+from bayesdoa._inference.search.likelihood import Mode
 from bayesdoa._model.coupling import Equalised
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.calibration import Calibration
@@ -27,7 +26,8 @@ from bayesdoa._util.errors import InputError
 from bayesdoa._util.notices import Notice
 
 Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
+
+_MOST_COMPARED = 40  # frames, on which the kind of coupling is chosen
 
 
 def learn_coupling(
@@ -37,22 +37,20 @@ def learn_coupling(
     problems = [replace(problem, uncertainty=None) for problem in problems]
     response = problems[0].response
     assert response is not None
-    frames, found = _search_frames(problems, priors, progress)
+    frames, modes = _search_frames(problems, priors, progress)
     rivals, log_odds = choose_rivals(problems[0], priors)
-
-    def fit(rival: Rival, latent: Floats) -> JointFit:
-        angles = [from_sites(each.sites) for each in found]
-        return fit_jointly(problems[0], frames, angles, rival, latent)
-
-    bar = tqdm(rivals, "couplings", disable=not progress)
-    fits = [(rival, fit(rival, _first_guess(rival, found))) for rival in bar]
-    best, joint = max(fits, key=lambda pair: pair[1].log_evidence + log_odds[pair[0].coupling.kind])
+    some, fits = slice(None, None, 1 + len(frames) // _MOST_COMPARED), []
+    for rival in tqdm(rivals, "couplings", disable=not progress):
+        start = _first_guess(rival, modes)
+        fit = fit_jointly([problems[n] for n in frames[some]], modes[some], rival, start)
+        fits += [] if fit is None else [(rival, fit)]
+    best, first = max(fits, key=lambda pair: pair[1].log_evidence + log_odds[pair[0].coupling.kind])
 
     # With the coupling nearly known, a frame that was first misread is read correctly.
-    learnt = response @ best.matrix(best.terms(joint.latent)).matrix
+    learnt = response @ best.matrix(best.terms(first.latent)).matrix
     informed = [replace(problem, response=learnt) for problem in problems]
-    frames, found = _search_frames(informed, Priors(coupling="none"), progress)
-    joint = fit(best, joint.latent)
+    frames, modes = _search_frames(informed, Priors(coupling="none"), progress)
+    joint = fit_jointly([problems[n] for n in frames], modes, best, first.latent) or first
 
     gains, (equaliser, matrix) = base.gains, best.matrix(best.terms(joint.latent))
     if isinstance(best.coupling, Equalised):
@@ -60,7 +58,9 @@ def learn_coupling(
     warnings = _warnings(joint, len(problems), base)
     problem, ones = problems[0], np.ones(base.array.sensors, complex)
     model = Response(problem.array, ones, np.diag(ones), best, learns_gains=False)
-    root = np.linalg.cholesky(joint.covariance).astype(float)[: model.size, : model.size]
+    root = np.linalg.cholesky(np.linalg.inv(joint.information)).astype(float)[
+        : model.size, : model.size
+    ]
     doubt = tabulate(
         model, joint.latent[: model.size], root, {}, anchors(problem.array, problem.sector, None)
     )
@@ -73,14 +73,16 @@ def learn_coupling(
 
 def _search_frames(
     problems: list[Problem], priors: Priors, progress: bool
-) -> tuple[list[Signal], list[Solution]]:
-    """Return the frames that hold a source, and the best fit of each."""
+) -> tuple[list[int], list[Mode]]:
+    """Return the indices of the frames that hold a source, and the best mode of each."""
     frames, found = [], []
-    for problem in tqdm(problems, "directions", unit="frame", disable=not progress):
-        best, signal = likeliest(problem, priors), Signal.of(problem.data, problem.sources)
-        if 0 < len(best.sites["direction"]) < problem.array.sensors and signal.rank:
-            frames.append(signal)
-            found.append(best)
+    for index, problem in enumerate(
+        tqdm(problems, "directions", unit="frame", disable=not progress)
+    ):
+        mode, eigen = likeliest(problem, priors).mode, problem.data.eigen
+        if 0 < mode.count < problem.array.sensors and (eigen.rank or not eigen.shows_noise):
+            frames.append(index)
+            found.append(mode)
     if len(frames) < 2:
         raise InputError(
             f"Learning coupling needs at least two frames with a source, and there "
@@ -90,18 +92,21 @@ def _search_frames(
     return frames, found
 
 
-def _first_guess(rival: Rival, found: list[Solution]) -> Floats:
+def _first_guess(rival: Rival, modes: list[Mode]) -> Floats:
     """Start from the frames' own estimates, where they favour this kind of coupling."""
-    banded = [
-        each for each in found if each.parts["coupling"].kind == rival.coupling.kind == "toeplitz"
+    own = [
+        rival.latent(nearest_terms(rival.array, part.matrix(x).matrix))
+        for mode in modes
+        for part, (x, _) in mode.state.fit.settings.items()
+        if isinstance(part, parts.Coupling)
+        and part.variants[0].kind == rival.coupling.kind == "toeplitz"
     ]
-    own = [rival.latent(nearest_terms(rival.array, each.mixing)) for each in banded]
-    return np.median(own, axis=0) if 2 * len(own) > len(found) else np.zeros(rival.root.shape[1])
+    return np.median(own, axis=0) if 2 * len(own) > len(modes) else np.zeros(rival.root.shape[1])
 
 
 def _warnings(joint: JointFit, frames: int, base: Calibration) -> list[Notice]:
     warnings = []
-    if empty := frames - len(joint.directions):
+    if empty := frames - len(joint.modes):
         warnings.append(
             Notice("unused-data", f"Left out {empty} of {frames} frames, which hold no source.")
         )
@@ -121,7 +126,7 @@ def _warnings(joint: JointFit, frames: int, base: Calibration) -> list[Notice]:
                 "--calibration.",
             )
         )
-    angles = np.sort(np.concatenate(joint.directions))
+    angles = np.sort(np.concatenate([mode.angles for mode in joint.modes]))
     beams = separations(base.array, angles[:500], angles[:500])
     if np.sum(beams.diagonal(1) > 0.1) < 3 and beams.max() < 1:
         warnings.append(

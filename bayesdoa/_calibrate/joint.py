@@ -1,105 +1,97 @@
-"""One coupling matrix for many frames, each with directions of its own."""
+"""One coupling matrix for many frames, each with sources of its own.
+
+With the coupling held, each frame is fitted alone, by the fitter of `refined`. That leaves a
+Gaussian likelihood of the coupling with the frame's own unknowns integrated out. Their sum gives a
+step of Fisher scoring, so the cost grows only linearly with the frames.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import is_whole_turn
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._calibrate.rivals import Rival
-from bayesdoa._calibrate.subspace import Signal, linearise
+from bayesdoa._inference.narrowband import parts
+from bayesdoa._inference.narrowband.likelihood import Narrowband
+from bayesdoa._inference.narrowband.menu import CORRELATION
+from bayesdoa._inference.narrowband.stated import translate
 from bayesdoa._inference.problem import Problem
+from bayesdoa._inference.search.likelihood import Mode, Start
+from bayesdoa._inference.sizes import gaussian_prior
+from bayesdoa._model.priors import Priors
+from bayesdoa._model.sites import NO_SPREAD, real_form
 
-Floats = NDArray[np.float64]
-
-_ITERATIONS = 60
+_ITERATIONS = 25
+_TOLERANCE = 0.1  # nats that a step must promise
+_JITTER = 0.05  # nats, by which one frame's evidence may vary from fit to fit
 
 
 class JointFit(NamedTuple):
-    """The maximum over the coupling's z ~ N(0, I) and every frame's directions."""
+    """The maximum over the coupling's z ~ N(0, I) and every frame's unknowns."""
 
     latent: Floats
-    covariance: Floats  # of z
-    directions: list[Floats]
+    information: Floats  # of z, with its prior
+    gradient: Floats
     log_evidence: float
-    misfit: float  # the median frame's residual, over its noise
-    converged: bool
+    modes: list[Mode]
+    converged: bool = False
+
+    @property
+    def misfit(self) -> float:
+        """The median frame's residual over its noise, in the entries that bear on direction."""
+        return float(np.median([mode.state.residuals.across.ratio for mode in self.modes]))
 
 
 def fit_jointly(
-    problem: Problem,
-    frames: Sequence[Signal],
-    directions: Sequence[Floats],
-    rival: Rival,
-    latent: Floats,
-) -> JointFit:
-    """Climb by Gauss-Newton, under one coupling prior.
-
-    Each frame's directions are eliminated in turn, so the cost grows linearly with the frames.
-    """
-    angles = list(directions)
-    low, high = np.deg2rad(problem.sector)
-    stiffness = 12 / (high - low) ** 2  # as in a single fit
-    if is_whole_turn(problem.sector):
-        low, high = -np.inf, np.inf
-    counts, ranks = np.array([len(own) for own in angles]), np.array([f.rank for f in frames])
-    free = np.maximum(ranks * (problem.array.sensors - counts) - counts / 2, 0.25)
-    noise = np.array([frame.noise for frame in frames])
-    residuals, blocks = _expand(problem, frames, angles, rival, latent)
-    converged = False
+    problems: Sequence[Problem], modes: Sequence[Mode], rival: Rival, latent: Floats
+) -> JointFit | None:
+    """Climb under one coupling prior, from each frame's mode. Return None if that cannot begin."""
+    best = _held_at(latent, problems, modes, rival)
     for _ in range(_ITERATIONS):
-        variances = np.maximum(residuals / free, noise)
-        hessian, descent, log_det, eliminated = np.eye(len(latent)), -latent, 0.0, []
-        for (pull, curvature), own, variance in zip(blocks, angles, variances, strict=True):
-            k, pull, curvature = len(own), pull / variance, curvature / variance
-            corner = curvature[:k, :k] + stiffness * np.eye(k)
-            solved = np.linalg.solve(corner, np.column_stack([pull[:k], curvature[:k, k:]]))
-            hessian += curvature[k:, k:] - curvature[k:, :k] @ solved[:, 1:]
-            descent = descent + pull[k:] - curvature[k:, :k] @ solved[:, 0]
-            log_det += np.linalg.slogdet(corner)[1]
-            eliminated.append(solved)
-        step = np.linalg.solve(hessian, descent)
-
-        cost = (residuals / variances).sum() + latent @ latent / 2
-        for length in 0.3 ** np.arange(6):
-            new_latent = latent + length * step
-            new_angles = [
-                np.clip(own + length * (solved[:, 0] - solved[:, 1:] @ step), low, high)
-                for own, solved in zip(angles, eliminated, strict=True)
-            ]
-            expansion = _expand(problem, frames, new_angles, rival, new_latent)
-            gained = cost - (expansion[0] / variances).sum() - new_latent @ new_latent / 2
-            if gained > 0:
-                latent, angles, (residuals, blocks) = new_latent, new_angles, expansion
-                break
-        if converged := not gained > 0.01:
+        if best is None:
             break
+        step = np.linalg.solve(best.information, best.gradient)
+        promise = float(best.gradient @ step) / 2
+        if promise < _TOLERANCE:
+            return best._replace(latent=best.latent + step, converged=True)
+        slack = _JITTER * math.sqrt(len(problems))
+        for length in (1.0, 0.3, 0.1):
+            trial = _held_at(best.latent + length * step, problems, best.modes, rival)
+            if trial is not None and trial.log_evidence > best.log_evidence - slack:
+                break
+        else:
+            return best._replace(converged=promise < 1 + slack)
+        best = trial
+    return best
 
-    log_det += np.linalg.slogdet(hessian)[1]
-    log_fit = -(residuals / variances + free * np.log(variances)).sum()
-    # `free` leaves out half a dimension for each direction, but the normalisation needs them all.
-    log_fit -= sum(len(own) / 2 * np.log(v) for own, v in zip(angles, variances, strict=True))
-    log_evidence = log_fit - (latent @ latent + log_det) / 2
-    misfit, covariance = np.median(variances / noise), np.linalg.inv(hessian).astype(float)
-    return JointFit(latent, covariance, angles, float(log_evidence), float(misfit), converged)
 
-
-def _expand(
-    problem: Problem,
-    frames: Sequence[Signal],
-    angles: Sequence[Floats],
-    rival: Rival,
-    latent: Floats,
-) -> tuple[Floats, list[tuple[Floats, Floats]]]:
-    """Return each frame's residual, and its descent and curvature in (directions, z)."""
-    residuals, blocks = np.empty(len(frames)), dict[int, tuple[Floats, Floats]]()
-    for count in {len(own) for own in angles}:
-        alike = [index for index, own in enumerate(angles) if len(own) == count]
-        some, at = [frames[index] for index in alike], np.array([angles[index] for index in alike])
-        linear = linearise(problem, some, at, rival, latent)
-        residuals[alike] = linear.residual
-        blocks |= zip(alike, zip(linear.descent, linear.curvature, strict=True), strict=True)
-    return residuals, [blocks[index] for index in range(len(frames))]
+def _held_at(
+    latent: Floats, problems: Sequence[Problem], modes: Sequence[Mode], rival: Rival
+) -> JointFit | None:
+    """Fit every frame at this coupling."""
+    # The fitter's unknowns are the terms themselves, as real and imaginary parts.
+    x, slopes = rival.terms(latent).view(float), real_form(rival.root)[:, ::2]
+    terms = rival.form.terms._replace(basis=np.eye(len(rival.mean), dtype=complex))
+    form = rival.form._replace(terms=terms)
+    held = parts.Coupling(gaussian_prior(lambda _: (x, NO_SPREAD)), (), rival.array, form)
+    information, gradient, fitted = np.eye(len(latent)), -latent, []
+    for problem, before in zip(problems, modes, strict=True):
+        menu, azimuths, _ = translate(problem, Priors(coupling="none"), with_faults=False)
+        menu = replace(menu, fixed=menu.fixed + (held,) * bool(len(x)))
+        start = Start(before.parts & {CORRELATION}, before.angles)
+        mode = Narrowband(problem, menu, azimuths, before.count).fit(start, -math.inf)
+        if mode is None:
+            return None
+        fitted.append(mode)
+        if len(x):
+            own, pull = mode.state.fit.likelihood_of(held)
+            information += slopes.T @ own @ slopes
+            gradient = gradient + pull @ slopes
+    log_prior = -(latent @ latent + np.linalg.slogdet(information)[1]) / 2
+    log_evidence = sum(mode.log_evidence for mode in fitted) + float(log_prior)
+    return JointFit(latent, information, gradient, log_evidence, fitted)

@@ -175,7 +175,10 @@ def _bin_energies(rows: Floats, first: int, width: int) -> Floats:
         return np.add.reduceat(np.einsum("ij,ij->j", rows, rows), cuts)
     flat, size = rows.T.ravel(), width * len(rows)
     head, rest = flat[: first * len(rows)], flat[first * len(rows) :]
-    whole, tail = rest[: len(rest) // size * size].reshape(-1, size), rest[len(rest) // size * size :]
+    whole, tail = (
+        rest[: len(rest) // size * size].reshape(-1, size),
+        rest[len(rest) // size * size :],
+    )
     return np.concatenate([[head @ head], np.vecdot(whole, whole), [tail @ tail] * bool(len(tail))])
 
 

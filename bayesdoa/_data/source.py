@@ -46,7 +46,6 @@ class Source:
     read: Callable[[int, int], Block]  # from start to stop, which lie within one segment
     segments: Sequence[Segment] = ()  # end to end; none means one plain segment
     framed: bool = False  # the segments are frames that can be tracked
-    is_covariance: bool = False  # `read` gives a covariance matrix, not samples
     is_real: bool = False  # The samples are real, as of sound, and `read` gives them no Q.
     spacing: float | None = None
     spacing_unit_known: bool = True  # wavelengths, by the format's own definition

@@ -25,6 +25,7 @@ from bayesdoa._util.errors import InputError
 _UNSEARCHED, _RULED_OUT = 0.25, 1e-3
 _ALIAS = 0.98  # the share of a response that an alias has
 _BLURRED = 0.25  # beamwidths. A source with this sd is too faint for a peak to describe it.
+_BIASED = math.sqrt(2)  # A poor fit may have a bias. That is taken to be as large as its sd.
 _FINEST = 1e-6  # radians: the least sd that is believed
 
 
@@ -66,8 +67,9 @@ def _of_fit(fit: Fit, station: int) -> Sighting:
     kind = SkyLobes if has_sky else Lobes if shape.line is None else Cones
     sds = None if fit._direction_marginals is None else np.maximum(fit._arc_sds, _FINEST)
     curve, lobes = None if fit._beam is None else Curve(fit), []
+    bias = _BIASED if any(warning.kind == "poor-fit" for warning in fit.warnings) else 1.0
     if len(fit.directions) and (curve is None or not _is_faint(fit, sds)):
-        for angles, own, weight in _sources(fit, sds):
+        for angles, own, weight in _sources(fit, sds if sds is None else bias * sds):
             if kind is Cones:
                 lobes.append(_cone(fit, station, weight, angles[0], own[0]))
                 continue

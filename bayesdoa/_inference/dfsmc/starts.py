@@ -19,6 +19,7 @@ from bayesdoa._inference.dfsmc.checks import unexplained
 from bayesdoa._inference.narrowband import scans
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.inference import likeliest
+from bayesdoa._inference.refined.solution import solution_of
 from bayesdoa._model.priors import Priors
 
 Floats = NDArray[np.float64]
@@ -38,7 +39,7 @@ def coupling_starts(problem: Problem, sources: int, lags: int) -> Iterator[Compl
         yield none
         return
     if not isinstance(array, ULA):  # Only a line has the linear estimate, so search for one.
-        best = likeliest(replace(problem, sources=sources), Priors())
+        best = solution_of(likeliest(replace(problem, sources=sources), Priors()))
         yield nearest_terms(array, best.mixing) * (np.arange(len(none)) < lags)
         yield none
         return

@@ -222,11 +222,11 @@ class Fitter:
 
     def evidence_for(self, part: Part) -> Sized:
         """Return the evidence for one of the fit's parts over its absence."""
-        index = self.parts.index(part)
-        return weigh_sizes(self.priors[index], *self._likelihood_of(self.places[index]))
+        return weigh_sizes(self.priors[self.parts.index(part)], *self.likelihood_of(part))
 
-    def _likelihood_of(self, place: slice) -> tuple[Floats, Floats]:
+    def likelihood_of(self, part: Part) -> tuple[Floats, Floats]:
         """Return the information and the pull on one part's x, with the rest integrated out."""
+        place = self.places[self.parts.index(part)]
         own = slice(place.start + self.angles.size, place.stop + self.angles.size)
         rest = np.r_[: own.start, own.stop : len(self._scale)]
         information = self.snapshots * self.at.information[own]

@@ -15,11 +15,11 @@ from bayesdoa._inference.narrowband.likelihood import Narrowband
 from bayesdoa._inference.narrowband.stated import Translation, log_counts, translate
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.outside import waves_outside
-from bayesdoa._inference.refined.solution import Solution, solution_of
+from bayesdoa._inference.refined.solution import solution_of
 from bayesdoa._inference.search.answers import answers
 from bayesdoa._inference.search.likelihood import Start
 from bayesdoa._inference.search.loop import WINDOW, search
-from bayesdoa._inference.search.posterior import Posterior
+from bayesdoa._inference.search.posterior import Posterior, Term
 from bayesdoa._inference.search.prior import SourcePrior, default_counts, only_count
 from bayesdoa._model.choice import Model
 from bayesdoa._model.priors import SLOTS, Priors, is_plain, stated
@@ -73,12 +73,12 @@ def infer(problem: Problem, model: Model) -> Inference:
     return inference
 
 
-def likeliest(problem: Problem, priors: Priors) -> Solution:
+def likeliest(problem: Problem, priors: Priors) -> Term:
     """Return the best single fit with coupling but no other fault, as a start for other work."""
     given = problem.sources
     counts = default_counts(_most(problem)) if given is None else only_count(given)
     posterior = run_search(problem, translate(problem, priors, with_faults=False), counts)
-    return solution_of(posterior.terms[0])
+    return posterior.terms[0]
 
 
 def run_search(

@@ -66,7 +66,6 @@ def from_table(name: str, table: Table, options: Options, one_channel: bool) -> 
         read,
         segments=[Segment(start, start + step) for start in range(0, length, step)],
         framed=frames is not None,
-        is_covariance=options.covariance is not None,
         is_real=is_real,
         warnings=warnings,
     )

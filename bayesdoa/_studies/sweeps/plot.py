@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -29,6 +29,8 @@ _LABELS = {
 def plot_sweep(result: xr.Dataset, ax: Axes | None = None, *, summary: str = "rmse") -> Axes:
     """Draw each method's RMSE, with its standard error, and the Cramér-Rao bound.
 
+    A share of the draws, such as the coverage, has Wilson's 95% interval.
+
     Args:
         summary: Or "median_error", "failure_rate", "coverage", "interval_width" or "time".
     """
@@ -42,7 +44,7 @@ def plot_sweep(result: xr.Dataset, ax: Axes | None = None, *, summary: str = "rm
     for index, label in enumerate(result["estimator"].values):
         curve = result.isel(estimator=index)
         if np.isfinite(curve[summary].values).any():
-            error = np.nan_to_num(curve["rmse_se"].values) if summary == "rmse" else None
+            error = _error_bars(curve, summary)
             style = series_style(index)
             style.update(markersize=4, linewidth=1.2)
             shown.append(
@@ -60,3 +62,15 @@ def plot_sweep(result: xr.Dataset, ax: Axes | None = None, *, summary: str = "rm
     ax.grid(alpha=0.3)
     legend_beside(ax, shown)
     return ax
+
+
+def _error_bars(curve: xr.Dataset, summary: str) -> Any:
+    if summary == "rmse":
+        return np.nan_to_num(curve["rmse_se"].values)
+    if summary not in ("failure_rate", "coverage"):
+        return None
+    # The sources of one draw may miss together, so only the draws are counted.
+    share, weight = curve[summary].values, 1.96**2 / curve.sizes["trial"]
+    middle = (share + weight / 2) / (1 + weight)
+    reach = np.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
+    return np.nan_to_num(np.abs([middle - reach - share, middle + reach - share]))
