@@ -30,7 +30,11 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in bd.__all__ if f"`{name}" not in text] == []
 
 
-@pytest.mark.parametrize("page", [README, ROOT / "docs" / "refined.md"], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(README, marks=pytest.mark.slow), ROOT / "docs" / "refined.md"],
+    ids=lambda page: page.stem,
+)
 def test_the_first_example_prints_what_it_shows(page, capsys):
     exec(blocks(page, "python")[0], {})
     assert capsys.readouterr().out == blocks(page, "text")[0]
@@ -47,11 +51,10 @@ def test_the_readmes_commands_run(command, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "name",
     [
-        "README.md",
         "docs/arrays.md",
         "docs/calibration.md",
-        "docs/first_steps.md",
         "docs/parts.md",
+        "docs/places.md",
         "docs/priors.md",
         "docs/receivers.md",
         "docs/refined.md",

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -33,3 +34,17 @@ def test_an_installed_copy_runs_the_demo(route, tmp_path):
     assert python("-c", script, **outside).startswith(str(site))
     result = json.loads(python(site / "bin" / "bayesdoa", "demo", "--json", **outside))
     assert result["directions_deg"] == pytest.approx(result["truth_deg"], abs=0.1)
+    if route == "wheel":
+        assert_the_manuals_commands_run(site, outside)
+
+
+def assert_the_manuals_commands_run(site, outside):
+    """The tutorial's Python comes first, since it writes a file that its commands read."""
+    tutorial, readme = ((ROOT / n).read_text("utf-8") for n in ("docs/first_steps.md", "README.md"))
+    python("-c", "\n".join(re.findall(r"(?s)```python\n(.*?)```", tutorial)), **outside)
+    lines = re.findall(r"(?m)^\$ (.*)", readme) + re.findall(r"(?s)```sh\n(.*?)```", tutorial)
+    outside["env"]["PATH"] = f"{site / 'bin'}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(["bash", "-e", "-c", "\n".join(lines)], capture_output=True, **outside)
+    assert done.returncode == 0, done.stderr
+    *_, last = done.stdout.decode().splitlines()
+    assert float(last.split(",")[4]) == pytest.approx(70, abs=1)
