@@ -35,6 +35,8 @@ def clear_out(*_):
 def relink(_, page, source):
     if "/" not in page:
         source[0] = re.sub(rf"\]\(\.\./({'|'.join(BESIDE)})/", r"](\1/", source[0])
+    else:
+        source[0] = source[0].replace("](../docs/", "](../")
 
 
 def setup(app):

@@ -76,7 +76,7 @@ class UnequalNoise(Noise):
 class CorrelatedNoise(Noise):
     """Channel m shares noise with an earlier channel n, with correlation ρ to the power m − n.
 
-    The site "noise_correlation" is a complex z, with ρ = z / √(1 + |z|²).
+    The site "noise_correlation" is a complex z, with ``ρ = z / √(1 + |z|²)``.
 
     Args:
         scale: The standard deviation of the real part of z. The imaginary part has half of it.

@@ -79,7 +79,7 @@ def simulate(
         array: The geometry.
         directions: Azimuths in degrees. With none, the recording is noise of unit variance.
         snapshots: How many samples each sensor takes.
-        snr_db: The mean of |C A S|² over the noise variance. ``math.inf`` adds no noise.
+        snr_db: The mean of ``|C A S|²`` over the noise variance. ``math.inf`` adds no noise.
         coupling_db: Draw Toeplitz coupling of this strength by the law of Chen et al. (2018).
         coupling: A given sensors × sensors matrix.
         response: A measured table, as (angles in degrees, sensors × angles). It is interpolated.

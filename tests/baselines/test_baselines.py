@@ -55,6 +55,7 @@ def test_the_sparse_methods_without_coupling():
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_noise_free_data_a_calibration_and_no_sources(name):
     # Without noise, EM's steps in OGSBI's offsets shrink to nothing before they arrive.
     tolerance = {"bartlett": 0.4, "cs-sbl": 0.6, "ogsbi": 0.25, "root-sbl": 0.25}.get(name, 1e-3)

@@ -41,6 +41,7 @@ def test_gains_are_measured_and_the_noise_stays_white(amplified):
 
 
 @pytest.mark.parametrize("method", ["dfsmc", "music", "esprit"])
+@pytest.mark.slow
 def test_other_methods_apply_a_calibration(method):
     calibration = bd.Calibration(ARRAY, gains=GAINS[:, 0])
     y = received(False, [-30, 10])
@@ -48,6 +49,7 @@ def test_other_methods_apply_a_calibration(method):
     assert_allclose(fit.directions, [-30, 10], atol=0.3)
 
 
+@pytest.mark.slow
 def test_learnt_coupling_beats_estimating_it_afresh():
     frames = [bd.dipole_scene("n8_d035", seed=seed) for seed in range(50)]
     calibration = bd.calibrate([frame.y for frame in frames[:20]], frames[0].array)
@@ -68,6 +70,7 @@ def test_strong_toeplitz_coupling_is_recovered():
     assert np.abs(bd.calibrate(frames, ARRAY, sources=2).coupling - matrix).max() < 0.01
 
 
+@pytest.mark.slow
 def test_gains_taken_over_the_air_are_freed_of_coupling():
     reference = bd.dipole_scene(directions=[10], snapshots=5000, snr_db=30)
     gains = bd.calibrate(GAINS * reference.y, ARRAY, angle=10)

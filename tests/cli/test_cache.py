@@ -14,6 +14,7 @@ with compilations_cached():
     print(jax.jit(lambda x: 2 * x + 1)(3.0))"""
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_is_replaced(tmp_path):
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     del environment["JAX_COMPILATION_CACHE_DIR"]

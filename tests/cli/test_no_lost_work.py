@@ -89,6 +89,7 @@ def test_an_output_never_replaces_an_input_or_another_output(words, command):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGKILL", -9)])
+@pytest.mark.slow
 def test_a_signal_leaves_no_unpacked_archive(name, status, tmp_path):
     path = write_sigmf(tmp_path / "a", np.tile(Y, 50), archive=".sigmf.gz")
     (scratch := tmp_path / "scratch").mkdir()

@@ -207,6 +207,7 @@ def test_music_agrees_with_doa_py_on_a_ring():
         (NESTED, EIGHT, None, True),
     ],
 )
+@pytest.mark.slow
 def test_the_bound_agrees_with_autodiff(array, azimuths, elevations, independent, x64):
     count, angles = len(azimuths), np.array([azimuths] + [elevations] * bool(elevations), float).T
     mask = np.eye(count) if independent else np.ones((count, count))

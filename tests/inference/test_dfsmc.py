@@ -120,6 +120,7 @@ def test_exact_em_never_lowers_the_numpyro_density(x64):
     assert_allclose(objectives, values, atol=1e-3)  # less the noise floor that the target adds
 
 
+@pytest.mark.slow
 def test_the_guides_elbo_is_the_integrated_density(x64):
     scene = bd.paper_scene(snapshots=6)
     fit, y = dfsmc(scene), unit(scene.y)
@@ -168,6 +169,7 @@ def test_the_median_error_is_below_the_papers(coupling_db, papers):
     assert all(np.diff(fit.history.objective[20:]).min() > -0.5 for fit in fits)
 
 
+@pytest.mark.slow
 def test_further_starts_find_the_sources_that_one_start_loses_and_reports():
     scenes = [bd.paper_scene(seed=seed, coupling_db=-2) for seed in range(15)]
     lost = []
@@ -218,6 +220,7 @@ def test_it_converges_on_clean_data(snr_db):
 
 
 @pytest.mark.parametrize("name", ["n20_d050", "n8_d050"])
+@pytest.mark.slow
 def test_a_miss_on_dipoles_is_never_silent(name):
     missed = 0
     for scene in (bd.dipole_scene(name, seed=seed) for seed in range(6)):
@@ -228,6 +231,7 @@ def test_a_miss_on_dipoles_is_never_silent(name):
     assert missed
 
 
+@pytest.mark.slow
 def test_a_prior_that_biases_the_directions_is_reported():
     scene = bd.paper_scene()
     fit = dfsmc(scene, model=bd.Priors(source_precision=dist.Gamma(1.001, 0.01)))
@@ -252,6 +256,7 @@ def test_the_units_of_the_data_do_not_matter(scale):
     assert_allclose(scaled.powers, scale**2 * plain.powers, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_papers_preset_follows_its_schedule():
     fit = dfsmc(bd.paper_scene(), method=bd.DFSMC.paper(history=True))
     objective, directions = fit.history

@@ -178,3 +178,17 @@ def test_unequal_noise_on_128_sensors_adds_no_source():
     y = bd.simulate(array, TRUTH, snapshots=2000, snr_db=0, faults="unequal_noise").y
     fit = bd.estimate(y, array)
     assert holds_truth(fit) and list(fit.explanations) == ["noise"]
+
+
+def test_a_source_amid_strong_echoes_is_not_reported_as_many():
+    rng, panel = (
+        np.random.default_rng(0),
+        bd.Array([(0.3 * x, 0.3 * y) for x in range(4) for y in range(4)]),
+    )
+    # The echoes reach an uncalibrated panel, so none of them is a plane wave.
+    echoes = 0.25 * 0.75 ** np.arange(24) * (rng.normal(size=(16, 24, 2)) @ [1, 1j])
+    waves = np.hstack([panel.steering([60], [50]), echoes, 0.005 * np.eye(16)])
+    fit = bd.estimate(waves @ (rng.normal(size=(41, 100, 2)) @ [1, 1j]), panel, elevation=(0, 90))
+    assert len(fit.directions) <= 3 and "poor-fit" in [warning.kind for warning in fit.warnings]
+    strongest = fit.powers.argmax()
+    assert [fit.directions[strongest], fit.elevations[strongest]] == pytest.approx([60, 50], abs=8)

@@ -24,6 +24,7 @@ def fit(method="refined", **priors):
     return bd.estimate(SCENE.y, SCENE.array, sources=2, method=method, model=model)
 
 
+@pytest.mark.slow
 def test_the_fisher_information_is_the_hessian_where_the_data_is_as_expected(x64, monkeypatch):
     priors = bd.Priors(coupling=bd.Toeplitz(1), noise="correlated")
     problem = pose(Selection(SCENE.y, SCENE.array))[0]

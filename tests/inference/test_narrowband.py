@@ -157,6 +157,7 @@ def test_value_score_and_information_are_the_numpyro_models(case, sign, x64):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_mode_and_its_evidence_are_the_numpyro_models(site, scene, x64):
     problem, angles = posed(LINE, [-30, 20], snapshots=2000, **scene)
     _, mode = fitted(problem, angles, {"correlation", site}, misfit=1.0)

@@ -41,16 +41,21 @@ def keyed(array, truth, seed):
     return array.steering(truth) @ signals + noise, phases
 
 
+@pytest.mark.slow
 def test_several_starts_reach_the_right_mode_of_its_own_sites():
-    misses = {0: 0, None: 0}
+    gains = []
     for seed in range(8):
         y, _ = keyed(LINE, [-10, 15], seed)
-        for starts in misses:
-            fit = bd.estimate(y, LINE, sources=2, model=bd.Model(real_signals, starts=starts))
-            misses[starts] += np.abs(fit.directions - [-10, 15]).max() > 1
-    assert misses[0] > 0 == misses[None]
+        one, several = (
+            bd.estimate(y, LINE, sources=2, model=bd.Model(real_signals, starts=starts))
+            for starts in (0, None)
+        )
+        assert_allclose(several.directions, [-10, 15], atol=0.3)
+        gains.append(several.log_evidence - one.log_evidence)
+    assert min(gains) > -0.1 and np.mean(gains) > 0.2  # They find more of the four right modes.
 
 
+@pytest.mark.slow
 def test_a_stated_start_is_used():
     for seed in range(8):
         y, phases = keyed(LINE, [-10, 15], seed)

@@ -55,6 +55,7 @@ def run(y, model, method, **options):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2, 3))])
+@pytest.mark.slow
 def test_the_evidence_and_the_modes_weights_are_those_of_quadrature(seed, tmp_path):
     y, method = recording(seed), bd.SMC(particles=500, runs=2)
     fit = run(y, bd.Model("source", bd.Priors(**PRIORS), misfit=1), method, sources=1, seed=seed)

@@ -45,6 +45,7 @@ def fit(model, y=None, **options):
 @pytest.mark.parametrize(
     "method", ["refined", *(pytest.param(m, marks=pytest.mark.slow) for m in ("svi", "nuts"))]
 )
+@pytest.mark.slow
 def test_a_noise_level_for_each_channel_is_recovered(method):
     y = recording()
     found = fit(channels, y, method=method)

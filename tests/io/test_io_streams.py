@@ -208,3 +208,16 @@ def test_a_file_meta_sink_that_was_killed_or_cut_short(tmp_path):
     path.write_bytes(gnuradio_header(len(samples), item=40) + samples[:-80])
     with pytest.raises(bd.InputError, match=r"truncated.*--stop 398"):
         bd.load(path)
+
+
+@pytest.mark.parametrize("length", [70_001, 600_000])
+def test_a_long_captures_moments_are_those_of_all_its_samples(length):
+    from bayesdoa._data.moments import Stream
+
+    y = (np.random.default_rng(0).normal(size=(length, 3, 2)) @ [1, 1j]).astype("c8").T
+    blocks = np.split(y, range(2**15, length, 2**15), axis=1)
+    moments, y = Stream(lambda: iter(blocks), 3, length).moments, y.astype(complex)
+    np.testing.assert_allclose(moments.covariance, y @ y.conj().T / length, atol=1e-12)
+    bins = np.arange(length) // moments.bin_width
+    powers = np.bincount(bins, (np.abs(y) ** 2).sum(axis=0)) / np.bincount(bins)
+    np.testing.assert_allclose(moments.profile, powers, rtol=1e-12)

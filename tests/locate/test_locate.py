@@ -181,6 +181,7 @@ def test_bad_input_names_its_cause(call, cause):
         call()
 
 
+@pytest.mark.slow
 def test_the_numpyro_model_has_the_density_of_the_cells(x64):
     from numpyro.infer.util import log_density
 

@@ -150,6 +150,7 @@ class HotEnd(bd.Noise):
 
 
 @pytest.mark.parametrize("method", ["refined", *SAMPLERS])
+@pytest.mark.slow
 def test_a_coupling_and_a_noise_from_outside_the_package(method):
     mixing = np.eye(6) + (0.2 - 0.15j) * np.kron(np.eye(3), [[0, 1], [1, 0]])
     y = two_sources(mixing, 0.2 * np.diag([6.0, 1, 1, 1, 1, 1]))

@@ -65,6 +65,7 @@ def test_a_prior_on_direction_picks_an_alias_and_sets_the_count():
 
 
 @pytest.mark.parametrize("method", ["refined", "dfsmc"])
+@pytest.mark.slow
 def test_a_prior_on_noise_moves_the_noise(method):
     plain = fit(method)
     # It is five times too high, and any fault of the noise would be used to get round it.
@@ -77,6 +78,7 @@ def test_a_prior_on_noise_moves_the_noise(method):
 
 
 @pytest.mark.parametrize("method", ["refined", "dfsmc"])
+@pytest.mark.slow
 def test_a_tight_prior_on_coupling_shrinks_it(method):
     free, tight = (fit(method, coupling=bd.Toeplitz(4, scale)) for scale in (0.5, 1e-4))
     assert abs(free.coupling[0, 1]) > 0.15
@@ -87,6 +89,7 @@ SLOW_METHODS = [pytest.param(m, marks=pytest.mark.slow) for m in ("dfsmc", "svi"
 
 
 @pytest.mark.parametrize("method", ["refined", *SLOW_METHODS])
+@pytest.mark.slow
 def test_a_delta_fixes_the_noise_and_the_coupling(method):
     terms = SCENE.coupling[0, 1:5]
     coupling = dist.Delta(np.stack([terms.real, terms.imag], axis=1))

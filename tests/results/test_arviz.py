@@ -61,6 +61,7 @@ def test_chains_are_thinned_and_independent_draws_are_cut_anew():
 
 
 @pytest.mark.parametrize("model", ["plain", "pulled"])
+@pytest.mark.slow
 def test_the_log_likelihood_is_the_gaussian_density_in_the_units_of_the_data(model):
     tree = fitted("nuts", model).to_arviz(log_likelihood=True)
     assert (tree.posterior["direction"].diff("source") > 0).all()
@@ -70,6 +71,7 @@ def test_the_log_likelihood_is_the_gaussian_density_in_the_units_of_the_data(mod
     np.testing.assert_allclose(tree.log_likelihood["y"][0, 7], expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_loo_prefers_the_prior_that_is_not_wrong():
     trees = {m: fitted("nuts", m).to_arviz(log_likelihood=True) for m in ("pulled", "plain")}
     assert azs.compare(trees).index[0] == "plain"
@@ -123,6 +125,7 @@ def test_pareto_k_finds_the_shape_of_a_pareto_tail(shape):
 
 
 @pytest.mark.parametrize("imports", ["arviz", "arviz, numpyro.distributions"])
+@pytest.mark.slow
 def test_arviz_may_be_imported_first(imports):
     script = f"""
 import {imports}

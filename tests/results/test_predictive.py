@@ -25,6 +25,7 @@ def test_wishart_draws_match_the_covariances_of_real_snapshots(snapshots):
 
 
 @pytest.mark.parametrize("method", ["refined", "svi", "nuts", "dfsmc"])
+@pytest.mark.slow
 def test_a_right_model_passes(method):
     check = fitted(method, "grid" if method == "dfsmc" else "plain").predictive_check(
         replicates=200

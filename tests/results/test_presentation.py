@@ -38,6 +38,13 @@ def test_the_grey_area_is_the_power_of_a_delay_and_sum_beam(fit):
     assert_allclose(level, 10 * np.log10(power / power.max()), atol=1e-8)
 
 
+def test_equal_sources_have_stems_of_equal_height(fit):
+    (stems,) = [each for each in fit.plot().collections if each.get_label() == "source power"]
+    tops = np.array([segment[1, 1] for segment in stems.get_segments()])
+    assert_allclose(tops - tops[0], 10 * np.log10(fit.powers / fit.powers[0]))
+    assert np.ptp(tops) < 1
+
+
 def test_the_beam_is_steered_through_a_calibration():
     array, gains = bd.ULA(6), np.exp(2j * np.arange(6) ** 2)
     y = gains[:, None] * bd.simulate(array, [20.0]).y

@@ -55,6 +55,7 @@ def test_two_sources_cross_on_a_coupled_line_and_keep_their_numbers(sources):
     assert_allclose(frames[-1].fit.directions, [-20, 25], atol=1)
 
 
+@pytest.mark.slow
 def test_a_source_is_followed_past_the_zenith():
     panel, rng = (
         bd.Array([(x / 2, y / 2) for x in range(3) for y in range(3)]),

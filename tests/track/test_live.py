@@ -155,6 +155,7 @@ def until_interrupted(url, lines, *words):
     return out, err
 
 
+@pytest.mark.slow
 def test_a_connection_cut_in_mid_frame_gives_the_rows_of_a_file(tmp_path, command):
     (path := tmp_path / "a.iqf").write_bytes(b"".join(FRAMES))
     expected = command("track", path, *OPTIONS)[1]
@@ -165,6 +166,7 @@ def test_a_connection_cut_in_mid_frame_gives_the_rows_of_a_file(tmp_path, comman
     assert heard[:7] == [b"streaming", *[b"IQDownload"] * 3, b"", b"streaming", b"IQDownload"]
 
 
+@pytest.mark.slow
 def test_frames_that_the_server_passed_over_are_counted():
     late = FRAMES[1][:84] + (4).to_bytes(4, "little") + FRAMES[1][88:]
     with heimdall([FRAMES[0], late]) as (url, _):

@@ -64,6 +64,7 @@ class Fitter:
         self.mean = np.concatenate([prior.mean for prior in self.priors])
         self.rates = np.repeat([part.rate for part in self.parts], np.diff(ends))
         self.sd = np.concatenate([p.sd(s) for p, s in zip(self.priors, self.sizes, strict=True)])
+        self.work = 0  # multiplications so far
         self.converged, self.determined = False, float(angles.size + len(angles) + 1)
         self._log_sizes = sum(
             float(p.log_odds[s]) for p, s in zip(self.priors, self.sizes, strict=True)
@@ -140,6 +141,7 @@ class Fitter:
     def _linearise(self) -> None:
         """Work out the quadratic model in the arcs and z, and the step to its maximum."""
         vars(self).pop("root", None)
+        self.work += self.at.work
         self._tempered, self._log_misfits = self.data.tempering.weigh(self.at.cost, self.determined)
         pull, stiffness = self.directions.expansion(self.angles)
         self._scale = scale = np.concatenate([np.ones(len(pull)), self.sd])

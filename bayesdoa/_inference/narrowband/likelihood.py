@@ -24,6 +24,9 @@ from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.likelihood import GainMap, Likelihood, Mode, Move, Start
 
 _directions = lru_cache(maxsize=64)(Directions)
+# A fit of many sources with many parts is costly. So a search is held to this many multiplications,
+# which take some seconds, and more for each N³.
+_WORK, _WORK_A_CUBE = 4e9, 3e4
 
 
 class Narrowband(Likelihood):
@@ -40,6 +43,7 @@ class Narrowband(Likelihood):
             tempering = tempering.with_gross(len(values))
         self._data = Data(problem.array, eigen.vectors * np.sqrt(values), tempering)
         self._fewest_guessed = eigen.leading if prior.is_exchangeable else most
+        self._work_left = _WORK + _WORK_A_CUBE * len(values) ** 3
         self._starts = Starts(problem, menu, prior, most)
 
     @cached_property
@@ -102,6 +106,9 @@ class Narrowband(Likelihood):
         try:
             settings = first_settings(problem, start, every, angles)
             fit = Fitter(self._data, directions, angles, settings)
-            return fit if fit.run(least) else None
+            is_reached = fit.run(least)
         except np.linalg.LinAlgError:
             return None
+        self._work_left -= fit.work
+        self.is_spent = self._work_left < 0
+        return fit if is_reached else None

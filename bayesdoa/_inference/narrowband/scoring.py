@@ -65,6 +65,11 @@ class Expansion:
             2 * float(np.log(lower.diagonal().real).sum()) + np.vdot(self._data, self._data).real
         )
 
+    @property
+    def work(self) -> int:
+        """About how many multiplications its information takes."""
+        return self._waves.size * (len(self._waves) + self._waves.shape[1])
+
     @cached_property
     def residual(self) -> Complex[Any, "sensors sensors"]:
         """E."""

@@ -77,6 +77,7 @@ class Likelihood(ABC):
 
     has_lookalikes = True  # False if directions with alike steering vectors are not alike to it
     is_told_by_place = True  # False if modes may share a place. Then `fit` drops those it has met.
+    is_spent = False  # True once its fits have taken all the work that one search may have.
 
     @abstractmethod
     def starts(self) -> Iterable[Start]:

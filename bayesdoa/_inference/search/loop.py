@@ -93,6 +93,8 @@ class _Search:
         return max((each.log_weight for each in self.found), default=-math.inf)
 
     def next_to_expand(self) -> Found | None:
+        if self.likelihood.is_spent:
+            return None
         least = self.top() - _EXPANDED
         room = min((each.mode.room for each in self.found if each.is_expanded), default=math.inf)
         waiting = [
@@ -130,6 +132,8 @@ class _Search:
         count, places = len(start.angles), self.visited[start.parts, len(start.angles)]
         again = again or not self.likelihood.is_told_by_place
         if count > self.prior.most or (not again and self.is_among(start.angles, places)):
+            return
+        if self.likelihood.is_spent and self.found:
             return
         places.append(start.angles)
         self.fits += 1
