@@ -114,7 +114,8 @@ def _draw_bands(ax: Axes, when: Floats, step: float, ends: Floats, colours: Any)
     """Draw a box for each interval, and again a turn away for what passes the seam."""
     x = when[:, None] + step * np.array([-0.5, 0.5, 0.5, -0.5])
     boxes = [np.dstack([x, ends[:, [0, 0, 1, 1]] + turn]) for turn in (0, -360, 360)]
-    label = f"95% band, median ±{np.median(np.ptp(ends, axis=1)) / 2:.2g}°"
+    reach = np.median(np.ptp(ends, axis=1)) / 2
+    label = f"95% band, median ±{reach:.{3 if reach > 99 else 2}g}°"
     style: dict[str, Any] = {"alpha": 0.35, "linewidths": 0, "antialiased": False, "label": label}
     ax.add_collection(PolyCollection(list(np.vstack(boxes)), facecolors=colours, **style))
 

@@ -25,8 +25,8 @@ from bayesdoa._inference.search.likelihood import GainMap, Likelihood, Mode, Mov
 
 _directions = lru_cache(maxsize=64)(Directions)
 # A fit of many sources with many parts is costly. So a search is held to this many multiplications,
-# which take some seconds, and more for each N³.
-_WORK, _WORK_A_CUBE = 4e9, 3e4
+# which take up to a minute, and more for each N³.
+_WORK, _WORK_A_CUBE = 2.5e10, 3e4
 
 
 class Narrowband(Likelihood):

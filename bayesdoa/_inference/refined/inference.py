@@ -95,7 +95,10 @@ def run_search(
     is_uniform = priors.azimuths.is_default
     prior = SourcePrior(counts, problem.scan, likelihood.log_shares, is_exchangeable, is_uniform)
     starts = [Start(base, angles) for angles in guesses for base in priors.menu.bases]
-    return Posterior.of(search(problem, likelihood, prior, starts), prior)
+    found = search(problem, likelihood, prior, starts)
+    for each in found if likelihood.is_spent else ():  # A better mode may have been out of reach.
+        each.mode.state.fit.converged = False
+    return Posterior.of(found, prior)
 
 
 def _of_function(problem: Problem, model: Model) -> Inference:

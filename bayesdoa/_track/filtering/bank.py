@@ -59,7 +59,7 @@ class Track:
         chances = self.belief.weights * self.belief.is_on * (1 - self.strong)
         top = np.argsort(-chances)[:_PLACES]
         shares = chances[top] * chances.sum() / (chances[top].sum() + 1e-300)
-        return Neighbour(self.belief.angles[top], self.power * shares)
+        return Neighbour(self.belief.angles[top], shares, self.power)
 
 
 class _Options(NamedTuple):
@@ -138,10 +138,7 @@ class Bank:
             faint, power = belief.times(np.where(belief.is_on, _UNHEARD, 1)), track.power
         else:
             others = [each.as_neighbour() for each in self.tracks if each is not track]
-            # What a track's source has to spare must not pass for a new source beside it.
-            curve = evidence.residual.given(
-                [each for each in others if each.powers.sum() > 1e-9], track is self._newcomer
-            )
+            curve = evidence.residual.given([each for each in others if each.powers.sum() > 1e-9])
             faint, power = on_curve(belief, curve, track.power, evidence.faintest, region)
         absent = max(1 - belief.weights.sum(), 0) * (self.sources is None)
         without = absent + faint.weights.sum() + 1e-200
