@@ -32,6 +32,8 @@ from bayesdoa._model.source import CENTRE_SD, SHAPE_SD, Cluster, Scatterers
 GAIN_ODDS = 0.3  # of errors in the channels' gains, which are the commonest fault
 USUAL_COUPLING_ODDS = 1.0  # of the weak coupling that most antennas have
 COUPLING_ODDS = 0.1  # of all its other kinds together
+# A coupling can take up part of any other error in the waves, and moves the sources as it does.
+COUPLING_BESIDE = 0.15  # So beside such an error, its odds are multiplied by this.
 MULTIPATH_ODDS = 1.0  # of a weak diffuse field, which most sites have
 CORRELATION_ODDS = 0.3  # of the sources' signals
 PATTERN_ODDS = 0.05  # of errors that vary with direction
@@ -59,7 +61,8 @@ class Menu:
 
     def log_prior(self, chosen: frozenset[Part], sources: int) -> float:
         """Return the log prior of a base, and of no optional part. Each of those has its odds."""
-        return self.bases[chosen.difference(self.optional)] + _log_absent(self.optional, sources)
+        log_prior = self.bases[chosen.difference(self.optional)]
+        return log_prior + _log_beside(self.optional, chosen) + _log_absent(self.optional, sources)
 
     def log_prior_in(self, chosen: frozenset[Part], sources: int, slots: Container[str]) -> float:
         """Return the log prior of a hypothesis's parts in some slots, whatever their sizes."""
@@ -71,11 +74,18 @@ class Menu:
 
         own = within(chosen.difference(self.optional))
         alike = [log_prior for base, log_prior in self.bases.items() if within(base) == own]
-        return np.logaddexp.reduce(alike) + np.log(odds).sum() + _log_absent(optional, sources)
+        log_odds = np.log(odds).sum() + _log_beside(optional, chosen)
+        return np.logaddexp.reduce(alike) + log_odds + _log_absent(optional, sources)
 
     def with_effect(self, chosen: frozenset[Part], sources: int) -> frozenset[Part]:
         """Leave out the optional parts that need more sources."""
         return chosen.difference(p for p in self.optional if p.least_sources > sources)
+
+
+def _log_beside(optional: tuple[Part, ...], chosen: frozenset[Part]) -> float:
+    bending = [part for part in optional if part in chosen and part.bends_waves]
+    has_both = len(bending) > 1 and any(isinstance(part, parts.Coupling) for part in bending)
+    return math.log(COUPLING_BESIDE) if has_both else 0.0
 
 
 @lru_cache(maxsize=256)
