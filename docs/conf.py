@@ -39,7 +39,12 @@ def relink(_, page, source):
         source[0] = source[0].replace("](../docs/", "](../")
 
 
+def without_private(app, what, name, item, options, signature, returns):
+    return signature and re.sub(r", _\w+=[^,()]*", "", signature), returns
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", without_private)
     app.connect("builder-inited", copy_in)
     app.connect("source-read", relink)
     app.connect("build-finished", clear_out)

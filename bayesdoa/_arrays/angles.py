@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
 Sector = tuple[float, float]  # degrees
 
 WHOLE_TURN = (-180.0, 180.0)

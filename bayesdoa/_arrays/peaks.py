@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from bayesdoa._arrays.angles import Floats
 
 
 def energy(columns: NDArray[np.complexfloating], axis: int = 0) -> Floats:

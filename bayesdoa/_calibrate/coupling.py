@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from tqdm import tqdm
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import separations
 from bayesdoa._arrays.lags import nearest_terms
 from bayesdoa._calibrate.joint import JointFit, fit_jointly
@@ -24,8 +24,6 @@ from bayesdoa._model.priors import Priors
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.notices import Notice
-
-Floats = NDArray[np.float64]
 
 _MOST_COMPARED = 40  # frames, on which the kind of coupling is chosen
 

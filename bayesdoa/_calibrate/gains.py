@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
@@ -12,9 +12,6 @@ from bayesdoa._data.observations import Observations
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.notices import Notice
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 _MOST_SENSORS = 12  # With more, the errors average out, and would slow every fit.
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesdoa._arrays.angles import Floats, directions_frame
+from bayesdoa._arrays.angles import Complexes, Floats, directions_frame
 from bayesdoa._arrays.base import Array, shape_of, steering_at
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._arrays.scan import clipped, scan, summits
 from bayesdoa._calibrate.posterior import Fitted
-from bayesdoa._calibrate.response import Complexes
 from bayesdoa._calibrate.sightings import Frame
 from bayesdoa._inference.problem import Problem
 from bayesdoa._results.calibration import Surveyed, phase_departures

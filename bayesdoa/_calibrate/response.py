@@ -15,13 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import Floats, directions_frame
+from bayesdoa._arrays.angles import Complexes, Floats, directions_frame
 from bayesdoa._arrays.base import Array, shape_of, steering_at
 from bayesdoa._arrays.corrections import Corrected, Remainder
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._calibrate.rivals import Rival
-
-Complexes = NDArray[np.complex128]
 
 _MOST_UNKNOWNS = 1600
 # The remainder is a sum of Gaussian processes over direction. These are their widths, in radians.

@@ -7,9 +7,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import Floats
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
 from bayesdoa._inference.narrowband.couplings import couplings_for, log_odds
@@ -18,8 +17,6 @@ from bayesdoa._model.coupling import Coupling, Equalised, LagForm, lag_form
 from bayesdoa._model.lags import LagMatrix, lag_matrix
 from bayesdoa._model.priors import Priors, rivals
 from bayesdoa._model.sites import real_form
-
-Complexes = NDArray[np.complex128]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import Floats
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._data.observations import Observations
-
-Complexes = NDArray[np.complex128]
 
 _LEAST_VARIANCE = 1e-9
 # A further signal this far below the first is an echo, which counts as error, and not a source.

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import Floats, azimuths
+from bayesdoa._arrays.angles import Complexes, Floats, azimuths
 from bayesdoa._arrays.base import separations
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._arrays.scan import Scan
 from bayesdoa._calibrate.sightings import Sightings
-
-Complexes = NDArray[np.complex128]
 
 _MOST_FRAMES = 60  # that the guesses are made from
 _BLIND_STARTS = 6

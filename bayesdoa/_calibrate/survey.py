@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
-from bayesdoa._arrays.angles import Floats, directions_frame, joined, moved
+from bayesdoa._arrays.angles import Complexes, Floats, directions_frame, joined, moved
 from bayesdoa._arrays.base import shape_of, steering_at
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._arrays.positions import is_flat
@@ -17,7 +17,7 @@ from bayesdoa._calibrate import starts
 from bayesdoa._calibrate.gains import noise_levels
 from bayesdoa._calibrate.posterior import Fitted, Posterior, averaged, climb, first_state
 from bayesdoa._calibrate.report import doubt_warnings, outlier_warning, surveyed_rows
-from bayesdoa._calibrate.response import Complexes, Response
+from bayesdoa._calibrate.response import Response
 from bayesdoa._calibrate.rivals import Rival, Rivals, choose_rivals
 from bayesdoa._calibrate.sightings import Frame, Sightings, sightings_of
 from bayesdoa._calibrate.uncertainty import anchors, tabulate

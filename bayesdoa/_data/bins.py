@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._data.fourier import add_products
-from bayesdoa._data.moments import Complexes, Floats
 from bayesdoa._data.onsets import Onsets
 from bayesdoa._data.transform import BLOCKS, Transform
 from bayesdoa._util.errors import InputError

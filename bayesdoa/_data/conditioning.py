@@ -7,13 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Complexes
 from bayesdoa._arrays.base import Array
 from bayesdoa._data import loudness
 from bayesdoa._data.constant import DC, check_dc, judge_constant, may_have_mean
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._data.image import image_share
 from bayesdoa._data.independence import scatter
-from bayesdoa._data.moments import Complexes, Stream
+from bayesdoa._data.moments import Stream
 from bayesdoa._data.observations import (
     Covariance,
     Observations,

@@ -8,13 +8,13 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 from scipy.special import betaincc, fdtrc
 
-from bayesdoa._arrays.angles import WHOLE_TURN
+from bayesdoa._arrays.angles import WHOLE_TURN, Complexes
 from bayesdoa._arrays.base import Array, shape_of
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._arrays.scan import scan
 from bayesdoa._arrays.sectors import limits
 from bayesdoa._data.eigen import DYNAMIC_RANGE, NOISE_FLOOR, Eigen
-from bayesdoa._data.moments import Complexes, Moments
+from bayesdoa._data.moments import Moments
 from bayesdoa._util.errors import InputError
 
 DC = Literal["auto", "keep", "remove"]

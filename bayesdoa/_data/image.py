@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincc
 
+from bayesdoa._arrays.angles import Complexes
 from bayesdoa._data.eigen import NOISE_FLOOR
-from bayesdoa._data.moments import Complexes
 
 _FALSE_ALARM = 1e-6
 _LARGEST = 0.3  # of |ε|: an image 10 dB down

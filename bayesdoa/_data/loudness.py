@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammainccinv
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
-from bayesdoa._data.moments import Complexes, Floats, Moments, Stream
+from bayesdoa._data.moments import Moments, Stream
 
 Mask = NDArray[np.bool_]
 

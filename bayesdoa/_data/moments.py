@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._data.source import Block
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 _STRETCHES = 16
 _MOST_BINS = 2**16

@@ -5,7 +5,7 @@ from numpy.fft import fft, ifft
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import gammainccinv
 
-from bayesdoa._data.moments import Complexes
+from bayesdoa._arrays.angles import Complexes
 from bayesdoa._util.notices import Notice
 
 _LEAST_SAMPLES = 64

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from bayesdoa._data.moments import Complexes, Floats
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._data.transform import OVERLAP, Transform
 
 _MOST_POINTS = 6000

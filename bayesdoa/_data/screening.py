@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Complexes
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._data.channels import piles_up
 from bayesdoa._data.constant import may_have_mean
@@ -15,7 +16,7 @@ from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
 from bayesdoa._data.image import may_have_image
 from bayesdoa._data.independence import scatters
 from bayesdoa._data.loudness import has_outliers, may_have_burst
-from bayesdoa._data.moments import Complexes, short_survey
+from bayesdoa._data.moments import short_survey
 from bayesdoa._data.observations import Observations, is_representable, unit_power
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesdoa._data.moments import Complexes, Floats
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._util.errors import InputError
 
 

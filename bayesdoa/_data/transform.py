@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._data.fourier import short_time
-from bayesdoa._data.moments import Floats, Stream
+from bayesdoa._data.moments import Stream
 from bayesdoa._data.source import Block
 from bayesdoa._util.errors import InputError
 

@@ -138,7 +138,7 @@ class PlaceLikelihood:
 
     def _log_unsearched(self, views: Any) -> Any:
         """The stations share this prior, so that a long drive does not make it a certainty."""
-        xp, total = namespace(views), 0.0
+        xp, logs = namespace(views), []
         for each, (x, y, z) in zip(self.sightings, views, strict=True):
             if is_whole_turn(each.sector) and each.sky is None:
                 continue
@@ -147,8 +147,8 @@ class PlaceLikelihood:
             if each.sky is not None:
                 up = xp.rad2deg(xp.arctan2(z, xp.hypot(x, y)))
                 is_outside |= (up < each.sky[0]) | (up > each.sky[1])
-            total = total + each.log_outside * is_outside
-        return total / len(self.sightings)
+            logs.append(each.log_outside * is_outside)
+        return sum(logs) / max(len(logs), 1)
 
 
 def _ladder(groups: Sequence[Lobes], has_curves: bool) -> list[Rung]:

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.measured import Measured
@@ -18,9 +18,6 @@ from bayesdoa._model.sites import Prior, check_prior, fixed_value, gaussian, sam
 from bayesdoa._util.deferred import dist, jax, jnp
 from bayesdoa._util.errors import InputError, positive_number, whole_number
 from bayesdoa._util.notices import Notice
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 _TOEPLITZ_SCALE = 0.5
 

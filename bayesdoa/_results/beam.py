@@ -5,13 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.base import Array, shape_of, steering_at
 from bayesdoa._arrays.corrections import Corrected, Remainder
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 
 class Beam(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import stdtrit
 
-from bayesdoa._arrays.angles import Sector, is_whole_turn, nearest_turn
+from bayesdoa._arrays.angles import Floats, Sector, is_whole_turn, nearest_turn
 from bayesdoa._arrays.base import Array, convention
 from bayesdoa._arrays.sectors import as_searched, limits
 from bayesdoa._arrays.stored import geometry_keys
@@ -33,8 +33,6 @@ if TYPE_CHECKING:
     from bayesdoa._results.predictive import PredictiveCheck
 
 JSON_VERSION = 1
-
-Floats = NDArray[np.float64]
 
 
 class History(NamedTuple):

@@ -6,9 +6,9 @@ import math
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from bayesdoa._arrays.angles import in_turn, is_whole_turn, nearest_turn
+from bayesdoa._arrays.angles import Floats, in_turn, is_whole_turn, nearest_turn
 from bayesdoa._arrays.sectors import limits
 from bayesdoa._results.beam import beam_angles
 from bayesdoa._results.compass import Compass
@@ -37,7 +37,6 @@ if TYPE_CHECKING:
 
     from bayesdoa._results.fit import Fit
 
-Floats = NDArray[np.float64]
 
 _CLOSE_UPS_IN_A_ROW = 4
 _CURVE_TOP = 0.86  # the share of the axes' height below the markers

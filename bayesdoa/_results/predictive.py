@@ -11,9 +11,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import is_whole_turn, joined
+from bayesdoa._arrays.angles import Complexes, Floats, is_whole_turn, joined
 from bayesdoa._arrays.base import shape_of, steering_across
 from bayesdoa._arrays.sectors import limits
 from bayesdoa._results.beam import beam_angles, beam_power
@@ -27,8 +26,6 @@ if TYPE_CHECKING:
 
     from bayesdoa._results.fit import Fit
 
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 FALSE_ALARMS = 0.1  # at most, for a right model; the statistics share it equally
 # Of the mean power. It hides the floor of noise that the methods add to noise-free data.

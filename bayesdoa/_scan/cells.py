@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainccinv
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._data.fourier import add_products, short_time
-from bayesdoa._data.moments import Complexes, Floats, Stream
+from bayesdoa._data.moments import Stream
 from bayesdoa._util.errors import InputError
 
 LOBE = 4  # bins on each side that the window spreads a tone over

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bayesdoa._data.moments import Floats
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._results.compass import Compass
 from bayesdoa._results.fit import JSON_VERSION, Fit
 from bayesdoa._util.notices import Notice, warnings_to_json

@@ -5,16 +5,13 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bayesdoa._arrays.angles import joined
+from bayesdoa._arrays.angles import Complexes, Floats, joined
 from bayesdoa._arrays.base import Array, steering_at
 from bayesdoa._arrays.lags import lags_of, most_sources, toeplitz_changes
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._arrays.sectors import check_directions, check_sector
 from bayesdoa._util.errors import InputError, positive_number, whole_number
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 
 def cramer_rao_bound(

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from bayesdoa._arrays.angles import nearest_turn
 from bayesdoa._results.fit_plot import (
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
     from bayesdoa._results.fit import Fit
 
-Floats = NDArray[np.float64]
 
 _MOST_VARIABLES = 4
 

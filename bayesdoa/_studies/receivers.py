@@ -6,11 +6,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import Complexes
 from bayesdoa._util.errors import InputError, finite_number
-
-Complexes = NDArray[np.complex128]
 
 _RAYS, _HOPS = 100, 37
 _DEGREES_PER_DB = 5.5

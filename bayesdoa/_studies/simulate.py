@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from bayesdoa._arrays.angles import Sector, nearest_turn
+from bayesdoa._arrays.angles import Complexes, Sector, nearest_turn
 from bayesdoa._arrays.base import Array, shape_of
 from bayesdoa._arrays.lags import lags_of, toeplitz
 from bayesdoa._arrays.line import ULA
@@ -35,7 +35,6 @@ DIPOLE_ARRAYS = ("n20_d050", "n12_d030", "n8_d050", "n8_d035", "n5_d040", *_SHAP
 _MAX_SAMPLES = 2**28
 
 Seed = int | np.random.Generator | np.random.SeedSequence
-Complexes = NDArray[np.complex128]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

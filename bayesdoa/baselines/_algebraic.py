@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.line import ULA, nearest_alias
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._inference.problem import Problem
-from bayesdoa.baselines._base import Baseline, Complexes, Floats
+from bayesdoa.baselines._base import Baseline
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,16 +5,10 @@ from __future__ import annotations
 from abc import abstractmethod
 from typing import Any, ClassVar
 
-import numpy as np
-from numpy.typing import NDArray
-
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.notices import Notice
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 
 class Baseline(Method):

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.optimize import minimize
 
-from bayesdoa._arrays.angles import as_sites, in_order, moved
+from bayesdoa._arrays.angles import Complexes, Floats, as_sites, in_order, moved
 from bayesdoa._arrays.scan import clipped
 from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
 from bayesdoa._inference.narrowband.scans import music
 from bayesdoa._inference.problem import Problem
-from bayesdoa.baselines._base import Baseline, Complexes, Floats
+from bayesdoa.baselines._base import Baseline
 
 _MOST_SWEEPS = 20
 _CHUNK = 1024  # directions of a scan, at a time

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.line import ULA
 from bayesdoa._arrays.peaks import energy, is_peak
 from bayesdoa._arrays.sectors import grid_cells
@@ -15,7 +16,7 @@ from bayesdoa._inference.problem import Problem
 from bayesdoa._results.fit import Spectrum
 from bayesdoa._util.errors import positive_number, whole_number
 from bayesdoa._util.notices import Notice
-from bayesdoa.baselines._base import Baseline, Complexes, Floats
+from bayesdoa.baselines._base import Baseline
 
 _SPARSITY = 0.01  # ρ, the rate of the Gamma prior on each point's power
 _VAGUE = 1e-4  # the shape and the rate of the Gamma prior on the noise's precision

@@ -7,13 +7,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.sectors import grid_cells
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._inference.problem import Problem
 from bayesdoa._results.fit import History, Spectrum
 from bayesdoa._util.errors import positive_number, whole_number
 from bayesdoa._util.notices import Notice
-from bayesdoa.baselines._base import Baseline, Floats
+from bayesdoa.baselines._base import Baseline
 
 
 @dataclass(frozen=True, kw_only=True)

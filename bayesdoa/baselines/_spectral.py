@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdoa._arrays.angles import as_sites, in_order, is_whole_turn
+from bayesdoa._arrays.angles import Complexes, Floats, as_sites, in_order, is_whole_turn
 from bayesdoa._arrays.base import shape_of, steering_at
 from bayesdoa._arrays.lags import toeplitz_changes
 from bayesdoa._arrays.line import ULA
@@ -26,7 +26,7 @@ from bayesdoa._util.errors import (
     positive_number,
     whole_number,
 )
-from bayesdoa.baselines._base import Baseline, Complexes, Floats
+from bayesdoa.baselines._base import Baseline
 
 Curve = Callable[[Floats], Floats]  # of angles in radians
 

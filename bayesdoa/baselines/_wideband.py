@@ -7,13 +7,13 @@ from typing import ClassVar
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.base import steering_across
 from bayesdoa._data.bins import Weighting
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._inference.problem import Problem
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError
-from bayesdoa.baselines._base import Complexes, Floats
 from bayesdoa.baselines._spectral import TINY, Curve, SpectrumScan
 
 

@@ -5,16 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import softmax
 
+from bayesdoa._arrays.angles import Complexes
 from bayesdoa._inference.density.predictive import has_covariance, replay
 from bayesdoa._inference.density.target import Target
 from bayesdoa._results.predictive import Predicted
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.precision import double_precision
-
-Complexes = NDArray[np.complex128]
 
 
 @double_precision

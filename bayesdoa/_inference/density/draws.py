@@ -12,14 +12,12 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
-from bayesdoa._arrays.angles import from_sites, is_whole_turn, joined, nearest_turn
+from bayesdoa._arrays.angles import Floats, from_sites, is_whole_turn, joined, nearest_turn
 from bayesdoa._arrays.base import paired, separations
 from bayesdoa._inference.density.cells import read_angles
 from bayesdoa._inference.density.flat import evaluate
 from bayesdoa._inference.density.target import Target
 from bayesdoa._util.compiling import compiled
-
-Floats = NDArray[np.float64]
 
 _BATCH = 250
 _ROAMED = 1.0  # beamwidths from its place

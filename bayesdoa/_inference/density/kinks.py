@@ -3,9 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from bayesdoa._arrays.angles import Floats
 
 _NEAR = 0.01  # standard deviations
 _PROBES = 20

@@ -12,17 +12,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 from scipy.linalg.lapack import dpotrf, dtrtri
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.density.bfgs import bfgs
 from bayesdoa._inference.density.curvature import Curvature, curvature_of
 from bayesdoa._inference.density.kinks import least_gain
 from bayesdoa._inference.density.target import Target
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.precision import double_precision
-
-Floats = NDArray[np.float64]
 
 # Where the curvature is not positive, a site is taken as no wider than this standard deviation,
 # so that a flat or concave direction gives a finite step.

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import cyclic_order, in_turn, is_whole_turn, joined
+from bayesdoa._arrays.angles import Floats, cyclic_order, in_turn, is_whole_turn, joined
 from bayesdoa._arrays.sectors import limits
 from bayesdoa._data.observations import Observations
 from bayesdoa._inference.density.covariances import untempered_covariances
@@ -44,7 +44,6 @@ from bayesdoa._results.predictive import Predicted
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.precision import double_precision
 
-Floats = NDArray[np.float64]
 Sites = dict[str, Any]
 Shape = tuple[int, int]  # chains, draws
 

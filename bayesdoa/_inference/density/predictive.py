@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 from numpyro import handlers
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.density.draws import leading_shape
 from bayesdoa._inference.density.flat import is_latent, log_terms, site_values
 from bayesdoa._inference.density.target import Target
@@ -17,7 +17,6 @@ from bayesdoa._model.sites import to_pairs
 from bayesdoa._util.compiling import compiled
 from bayesdoa._util.errors import InputError
 
-Floats = NDArray[np.float64]
 Sites = dict[str, Any]
 
 MAX_VALUES = 2**27  # in one group: a gigabyte

@@ -8,9 +8,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import joined, nearest_turn
+from bayesdoa._arrays.angles import Complexes, Floats, joined, nearest_turn
 from bayesdoa._arrays.base import paired
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._data.eigen import LEAKAGE, POOR_MISFIT
@@ -23,9 +22,6 @@ from bayesdoa._model.priors import Priors, one_part
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.notices import Notice
 from bayesdoa._util.text import percent
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 _NEGLIGIBLE = 1e-3  # The grid's own Taylor error can miss this share of the signal,
 _USUAL = 3e-5  # and on clean data it usually misses up to this.

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.lags import lags_of, nearest_terms, toeplitz
 from bayesdoa._arrays.line import ULA
 from bayesdoa._data.eigen import POOR_MISFIT
@@ -21,9 +21,6 @@ from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.inference import likeliest
 from bayesdoa._inference.refined.solution import solution_of
 from bayesdoa._model.priors import Priors
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 _LAGS, _FEW_LAGS = 4, 2  # The more a linear estimate has, the more of the noise it fits.
 

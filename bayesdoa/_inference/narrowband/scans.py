@@ -10,17 +10,13 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
-from bayesdoa._arrays.angles import Sector
+from bayesdoa._arrays.angles import Complexes, Floats, Sector
 from bayesdoa._arrays.base import steering_at
 from bayesdoa._arrays.lags import toeplitz_changes
 from bayesdoa._arrays.line import ULA, nearest_alias
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._arrays.scan import Scan
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
 
 
 def peaks(points: Scan, score: Floats, count: int) -> Floats | None:

@@ -20,10 +20,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.density.flat import evaluate
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.sampling.cell_modes import MAX_MODES, Peak
@@ -31,7 +31,6 @@ from bayesdoa._inference.sampling.coordinates import Chart, carry_gaussian, matc
 from bayesdoa._util.compiling import compiled
 from bayesdoa._util.precision import double_precision
 
-Floats = NDArray[np.float64]
 Record = dict[str, Any]
 
 _CHUNK = 100  # draws between returns to Python, for the progress bar and for Ctrl-C

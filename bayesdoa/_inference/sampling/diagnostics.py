@@ -3,11 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.density.draws import Sources
-
-Floats = NDArray[np.float64]
 
 
 def mixing_of(sources: Sources, labels: Any = None) -> tuple[Floats, Floats, Floats]:

@@ -21,11 +21,12 @@ from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.svi import SVIState
 from scipy.special import log_softmax, logsumexp
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.density.draws import sites_at
 from bayesdoa._inference.density.laplace import Laplace
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.sampling.coordinates import carry_gaussian, to_point
-from bayesdoa._inference.sampling.guides import PARTICLES, Draws, Floats, optimiser, run_window
+from bayesdoa._inference.sampling.guides import PARTICLES, Draws, optimiser, run_window
 from bayesdoa._util.compiling import compiled
 
 Params = dict[str, Any]

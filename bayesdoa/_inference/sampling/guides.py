@@ -10,21 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoGuide
 from numpyro.infer.util import log_density
 from numpyro.optim import ClippedAdam
 
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.density.draws import sites_at
 from bayesdoa._inference.density.flat import initial_point, is_latent
 from bayesdoa._inference.density.laplace import Laplace
 from bayesdoa._inference.density.target import Target, run_at
 from bayesdoa._util.compiling import compiled
 from bayesdoa._util.errors import InputError
-
-Floats = NDArray[np.float64]
 
 WINDOW = 100  # steps at one learning rate
 PARTICLES = 8

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from tqdm import tqdm
 
-from bayesdoa._arrays.angles import joined
+from bayesdoa._arrays.angles import Floats, joined
 from bayesdoa._inference.density.draws import read_sources
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.dfsmc.guide import DFSMCGuide
@@ -27,8 +26,6 @@ from bayesdoa._results.fit import Fit, History
 from bayesdoa._util.errors import InputError, positive_number, whole_number
 from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
-
-Floats = NDArray[np.float64]
 
 _PATIENCE = 4  # windows in a row with no gain, each at half the rate of the one before
 _LEAST_GAIN = 0.05

@@ -10,10 +10,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from bayesdoa._arrays.angles import azimuths, cyclic_order, is_whole_turn, joined, nearest_turn
+from bayesdoa._arrays.angles import (
+    Floats,
+    azimuths,
+    cyclic_order,
+    is_whole_turn,
+    joined,
+    nearest_turn,
+)
 from bayesdoa._arrays.base import paired
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.positions import is_flat
@@ -24,8 +30,6 @@ from bayesdoa._studies.bound import cramer_rao_bound
 from bayesdoa._studies.simulate import Scene
 from bayesdoa._studies.sweeps.plan import Plan
 from bayesdoa._util.errors import InputError
-
-Floats = NDArray[np.float64]
 
 
 class Outcome(NamedTuple):

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesdoa._arrays.angles import Floats
+from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.peaks import energy
-from bayesdoa._results.beam import Beam, Complexes
+from bayesdoa._results.beam import Beam
 from bayesdoa._track.filtering.tangents import plain
 
 _NOISE_SD = 0.25  # of a channel's noise level, as a share of the mean
