@@ -46,7 +46,7 @@ class PlacePosterior:
             own = self.cells.centres[2, self.cells.within(probability)]
             heights = np.unique(np.quantile(own, np.linspace(0, 1, _HEIGHTS)))
         layers = (np.vstack([places, np.full(places.shape[1], height)]) for height in heights)
-        return np.max([self.log_density(layer) for layer in layers], axis=0)
+        return np.array([self.log_density(layer) for layer in layers], float).max(axis=0)
 
     @cached_property
     def peaks(self) -> list[Peak]:

@@ -123,7 +123,7 @@ def _moved(
     # A mixture that was fitted to a particle would favour that one, so each half serves the other.
     for own in (np.arange(count) < count // 2, np.arange(count) >= count // 2):
         mixture = Mixture.fitted(points[~own], state.log_likelihood[~own], rng)
-        ends[own] = mixture.draw(own.sum() * _LEAPS, rng).reshape(-1, *ends.shape[1:])
+        ends[own] = mixture.draw(int(own.sum()) * _LEAPS, rng).reshape(-1, *ends.shape[1:])
         visited = np.concatenate([points[own, None], ends[own]], axis=1)
         log_proposals[own] = mixture.log_density(np.concatenate(visited)).reshape(-1, _LEAPS + 1)
     steps = np.stack([jumps(points, sources, rng) for _ in range(_JUMPS)], axis=1)
