@@ -17,7 +17,7 @@ from bayesdoa._data.source import Block
 
 _STRETCHES = 16
 _MOST_BINS = 2**16
-_BLOCK_VALUES = 2**16  # complex values; such a block stays in the processor's cache
+_BLOCK_VALUES = 2**17  # complex values; such a block stays in the processor's cache
 _EXCERPT_VALUES, _LEAST_EXCERPT = 2**15, 1024
 _HEAD_VALUES = 2**18
 _FEW_ROWS, _SHORT = 32, 512

@@ -173,12 +173,9 @@ class Fit:
             mixture = self._direction_marginals
             assert mixture is not None
             return mixture.density(source, at - self.directions[source], is_whole_turn(self.sector))
-        from scipy.stats import gaussian_kde
-
         if is_whole_turn(self.sector):
             at = nearest_turn(at, self.directions[source])
-        draws = self._direction_draws[:, source]
-        return gaussian_kde(draws, _bandwidth(draws))(at.ravel()).reshape(at.shape)
+        return _smoothed(self._direction_draws[:, source]).density(0, at)
 
     def plot(
         self,
@@ -310,12 +307,18 @@ def check_probability(probability: float) -> float:
     return float(probability)
 
 
-def _bandwidth(draws: Floats) -> float:
-    """Return Scott's factor, for the width of the main peak and not the distance between peaks."""
-    ascending, quarter = np.sort(draws), len(draws) // 4
+def _smoothed(draws: Floats) -> Mixture:
+    """Return a kernel density. Its width is Scott's, for the main peak alone."""
+    ascending, quarter, sd = np.sort(draws), len(draws) // 4, draws.std()
     # A Gaussian's densest quarter is 0.64 sd wide, so this is a little over its sd.
     local = 2 * (ascending[quarter:] - ascending[: len(draws) - quarter]).min()
-    return len(draws) ** -0.2 * float(np.clip(local / draws.std(), 1e-3, 1))
+    width = len(draws) ** -0.2 * float(np.clip(local, 1e-3 * sd, sd))
+    # Draws that are far nearer to each other than that share one kernel.
+    _, bins, counts = np.unique(
+        np.round(8 * draws / width), return_inverse=True, return_counts=True
+    )
+    centres, ones = np.bincount(bins, draws) / counts, np.ones(len(counts))
+    return Mixture(counts / len(draws), centres[:, None], width * ones[:, None], 1e6 * ones)
 
 
 def _as_discs(azimuths: Mixture, level: float) -> Mixture:

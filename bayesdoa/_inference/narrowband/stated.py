@@ -14,6 +14,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from bayesdoa._arrays.angles import Floats, Sector, nearest_turn
 from bayesdoa._arrays.base import Array
@@ -189,8 +190,13 @@ def _log_moments(
     if type(prior) is dist.LogNormal and prior.shape() == ():
         return sign * float(prior.loc), float(prior.scale)
     inexact.add(name)
-    draws = _draws(name, prior, _shape_of(prior, sources) if name.startswith("source") else ())
-    low, middle, high = np.log(np.quantile(draws, [0.025, 0.5, 0.975]).clip(1e-12, 1e12))
+    levels = np.array([0.025, 0.5, 0.975])
+    if type(prior) is dist.Gamma and prior.shape() == ():  # Its sampler is slow to compile.
+        quantiles = gammaincinv(float(prior.concentration), levels) / float(prior.rate)
+    else:
+        shape = _shape_of(prior, sources) if name.startswith("source") else ()
+        quantiles = np.quantile(_draws(name, prior, shape), levels)
+    low, middle, high = np.log(quantiles.clip(1e-12, 1e12))
     return sign * middle, max((high - low) / 4, 0.01)
 
 
