@@ -16,7 +16,6 @@ from bayesdoa._util.notices import warnings_to_json
 from bayesdoa._util.text import csv_text
 
 if TYPE_CHECKING:
-    from bayesdoa._arrays.base import Array
     from bayesdoa._data.frames import Piece
     from bayesdoa._results.compass import Compass
     from bayesdoa._track.frame import TrackedFrame
@@ -39,10 +38,8 @@ _COLUMNS = (
     "elevation_low95_deg",
     "elevation_high95_deg",
     "track",
-    "probability",
-    "unix_time_s",
-    "frequency_hz",
 )
+_OF_A_RECEIVER = ("unix_time_s", "frequency_hz")
 _ALL_DRAWN = 1000  # frames. After these, ever fewer keep their likelihood for the plot.
 
 
@@ -70,6 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from bayesdoa._arrays.line import ULA
+    from bayesdoa._results.compass import BEARING_COLUMNS
     from bayesdoa._track.track import track
 
     common.check_outputs(args, "plot")
@@ -82,15 +80,23 @@ def run(args: argparse.Namespace) -> None:
                 "--mode smooth needs the whole recording before its first row. Use --mode filter "
                 "on a stream, or save it to a file."
             )
-        pieces, array = _stream(args)
+        pieces, first = _stream(args)
+        array, has_clock = first.array, first.unix_time is not None
         frames = track(pieces, array, **options)
     else:
         array = (recording := reading.load(args, args.file)).array
+        has_clock = bool(recording._source.epoch)
         frames = track(recording, frame=args.frame, hop=args.hop, **options)
     convention = "broadside exp(+j)" if isinstance(array, ULA) else "azimuth exp(+j)"
+    columns = _COLUMNS + ("probability",) * (args.mode != "frames") + _OF_A_RECEIVER * has_clock
+    columns += BEARING_COLUMNS if compass else ()
     try:
         _print(
-            frames, None if args.json else convention, compass, None if args.plot is None else kept
+            frames,
+            None if args.json else convention,
+            columns,
+            compass,
+            None if args.plot is None else kept,
         )
     except KeyboardInterrupt:
         if is_live and kept:  # That is how a stream ends.
@@ -99,8 +105,8 @@ def run(args: argparse.Namespace) -> None:
     _plot(args.plot, kept, compass)
 
 
-def _stream(args: argparse.Namespace) -> tuple[Iterator[Piece], Array | None]:
-    """Return a stream's frames, and the geometry of the first that can be used."""
+def _stream(args: argparse.Namespace) -> tuple[Iterator[Piece], Piece]:
+    """Return a stream's frames, and the first that can be used."""
     from bayesdoa._data.frames import Unusable
     from bayesdoa._io.live import live_frames
 
@@ -113,7 +119,7 @@ def _stream(args: argparse.Namespace) -> tuple[Iterator[Piece], Array | None]:
     for piece in pieces:
         early.append(piece)
         if not isinstance(piece, Unusable):
-            return chain(early, pieces), piece.array
+            return chain(early, pieces), piece
         if len(early) == 1:
             common.print_warnings([f"Waiting for a frame that can be used. {piece.data}"])
     raise InputError("The stream ended with no frame to use. Check what writes to the pipe.")
@@ -122,15 +128,13 @@ def _stream(args: argparse.Namespace) -> tuple[Iterator[Piece], Array | None]:
 def _print(
     frames: Iterator[TrackedFrame],
     convention: str | None,
+    columns: tuple[str, ...],
     compass: Compass | None,
     kept: list[TrackedFrame] | None,
 ) -> None:
     """Print CSV, or without a convention JSON. Each frame is one write, so Ctrl-C splits none."""
     from tqdm import tqdm
 
-    from bayesdoa._results.compass import BEARING_COLUMNS
-
-    columns = _COLUMNS + (BEARING_COLUMNS if compass else ())
     if convention is not None:
         print(",".join(columns), flush=True)
     good = warned = 0
@@ -139,7 +143,8 @@ def _print(
             if convention is None:
                 common.print_json(_record(frame) | (compass.keys(frame.fit) if compass else {}))
             else:
-                table = csv.DictWriter(text := io.StringIO(), columns, lineterminator="\n")
+                text = io.StringIO()
+                table = csv.DictWriter(text, columns, extrasaction="ignore", lineterminator="\n")
                 table.writerows(_rows(frame, convention, compass))
                 print(text.getvalue(), end="", flush=True)
             if frame.error is not None:

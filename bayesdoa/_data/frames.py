@@ -27,7 +27,7 @@ class Piece:
     time: float | None = None  # seconds since the start of the file
     array: Array | None = None  # its own geometry, where that changes along the recording
     notes: tuple[Notice, ...] = ()
-    unix_time: float | None = None  # seconds, where a live stream states them
+    unix_time: float | None = None  # seconds, where the receiver states them
 
     def checked(self) -> Any:
         """Return the frame's data, unless it cannot be used."""
@@ -176,7 +176,9 @@ def _piece(whole: Recording, part: Recording, segments: list[Segment]) -> Piece:
     if time is None and whole.sample_rate is not None:
         time = start / whole.sample_rate
     frame = replace(part, _segments=segments, _warnings=())
-    return _Cut(frame, start, time, part.array if whole._parts else None)
+    epoch = whole._source.epoch
+    unix_time = None if not epoch or time is None else round(epoch + time, 6)
+    return _Cut(frame, start, time, part.array if whole._parts else None, unix_time=unix_time)
 
 
 def _warnings(y: Recording) -> list[Notice]:

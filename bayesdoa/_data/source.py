@@ -51,5 +51,6 @@ class Source:
     spacing_unit_known: bool = True  # wavelengths, by the format's own definition
     positions: NDArray[np.float64] | None = None  # of a simulated scene, in wavelengths
     sample_rate: float | None = None
+    epoch: float | None = None  # the Unix time from which the segments' times count
     ragged_end: str | None = None  # why the file is refused unless a stop is given
     warnings: Sequence[Notice] = ()

@@ -20,7 +20,7 @@ class TrackedFrame:
         error: Why it has no result, or None.
         warnings: The fit's, and on the first frame those about the whole recording.
         tracks: For each of the fit's sources, a number that follows it.
-        unix_time: In seconds, where a live stream states them.
+        unix_time: In seconds, where the receiver states them.
         frequency: That the receiver was tuned to, in Hz, where that is known.
     """
 

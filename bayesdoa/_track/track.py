@@ -163,6 +163,6 @@ def _fitted(
             fit=fit,
             error=error,
             warnings=warnings,
-            unix_time=frame.unix_time,
-            frequency=frame.data.frequency if isinstance(frame.data, Recording) else None,
+            unix_time=frame.unix_time if fit else None,
+            frequency=frame.data.frequency if fit and isinstance(frame.data, Recording) else None,
         )

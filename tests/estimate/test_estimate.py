@@ -85,7 +85,9 @@ def test_the_plot_shows_the_spectrum_and_the_directions():
     fit = bd.estimate(Y, ARRAY)
     ax = fit.plot(truth=SCENE.directions)
     assert "degrees" in ax.get_xlabel()
-    assert_allclose(ax.lines[0].get_xdata(), fit.spectrum.angles)
+    (strip,) = [each for each in ax.collections if hasattr(each, "get_coordinates")]
+    darkest = strip.get_coordinates()[0, :-1, 0][strip.get_array()[0, :, 3] > 0.9]
+    assert_allclose(darkest, fit.directions, atol=0.8)
     assert_allclose(np.array(ax.lines[1].get_xdata(), float), fit.directions)
     assert not bd.estimate(bd.paper_scene(directions=[]).y, ARRAY).plot().lines
 

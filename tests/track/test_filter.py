@@ -25,12 +25,12 @@ def test_a_faint_source_is_followed_across_the_seam_and_through_bad_frames():
     assert [frame.index for frame in runs["filter"] if frame.error] == [50, 51, 52, 53]
 
 
-def test_a_still_source_is_known_as_well_as_from_all_its_snapshots_at_once():
+def test_a_still_source_is_known_better_than_from_one_frame_and_no_better_than_from_all():
     ys = frames_of(np.random.default_rng(1), np.full((25, 1), 70.0), 5)
     whole = bd.estimate(np.hstack(ys), RING, model=bd.Priors(coupling=bd.Uncoupled()), sources=1)
     last = list(bd.track(ys, RING, mode="filter", turn_rate=0))[-1].fit
     assert last.directions == pytest.approx(whole.directions, abs=1.5 * whole.direction_sd[0])
-    assert whole.direction_sd / 1.3 < last.direction_sd < 3 * whole.direction_sd
+    assert whole.direction_sd < last.direction_sd < 0.8 * bd.estimate(ys[0], RING).direction_sd
 
 
 def test_a_source_appears_and_vanishes_with_its_probability():

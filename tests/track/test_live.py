@@ -45,11 +45,9 @@ def test_kraken_frames_give_the_rows_of_a_file(more, padding, piped, tmp_path, c
 
 
 def test_live_rows_have_the_unix_time_and_the_frequency(piped):
-    frames = [
-        kraken_frame(y, milliseconds=1_800_000_000_000 + 250 * n) for n, y in enumerate(PARTS)
-    ]
+    frames = [kraken_frame(y, milliseconds=250 * n) for n, y in enumerate(PARTS)]
     rows = list(csv.DictReader(piped(b"".join(frames), *OPTIONS, "--sources", 1)[1].splitlines()))
-    assert [float(row["unix_time_s"]) - 1.8e9 for row in rows] == [0, 0.25, 0.5, 0.75]
+    assert [float(row["unix_time_s"]) - 1.7e9 for row in rows] == [0, 0.25, 0.5, 0.75]
     assert {float(row["frequency_hz"]) for row in rows} == {FREQUENCY}
 
 

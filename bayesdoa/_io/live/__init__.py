@@ -27,8 +27,6 @@ from bayesdoa._util.notices import Notice
 
 Report = Callable[[str], None]
 
-_EARLIEST = 1e12  # milliseconds. A stamp from before 2001 is of a clock that was never set.
-
 
 def live_frames(
     name: str, options: Options, length: int | None, hop: int | None, report: Report
@@ -145,18 +143,13 @@ def _kraken(
         else:
             notes, tuned = notes + _retune(name, tuned, segment, options), filled(segment, tuned)
             samples = decode_payload(header, memoryview(frame)[HEADER_BYTES:])
-            recording = recording_of(
-                _source(name, samples, segment, header["sample_rate"]), options
-            )
+            source = _source(name, samples, segment, header["sample_rate"])
+            recording = recording_of(replace(source, epoch=origin / 1000), options)
             framing = cut_frames(recording, length, hop)
             notes = tuple(chain(notes, framing.warnings * (not start)))
             for piece in framing.frames:
-                at, unix_time = start + (piece.start or 0), None
-                if origin > _EARLIEST and piece.time is not None:
-                    unix_time = round(origin / 1000 + piece.time, 6)
-                yield replace(
-                    piece, start=at, array=recording.array, notes=notes, unix_time=unix_time
-                )
+                at = start + (piece.start or 0)
+                yield replace(piece, start=at, array=recording.array, notes=notes)
                 notes = ()
         start += header["length"]
 

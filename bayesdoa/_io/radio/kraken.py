@@ -75,7 +75,10 @@ def read_kraken(paths: Sequence[Path], options: Options) -> Source:
         return decode_iq(read_runs(located[index], dtype, offsets, 2 * (stop - start)), RTL_ZERO)
 
     name = str(paths[0]) + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
-    return Source(name, channels, start, read, segments, framed=True, sample_rate=rate or None)
+    epoch = whole[0]["milliseconds"] / 1000
+    return Source(
+        name, channels, start, read, segments, True, sample_rate=rate or None, epoch=epoch
+    )
 
 
 def _shape(header: dict[str, int]) -> tuple[int, int]:
