@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from arviz_base import from_dict
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from bayesdoa._arrays.angles import Floats
+from bayesdoa._util.deferred import dist, numpyro
 from bayesdoa._util.errors import InputError, whole_number
 from bayesdoa._util.precision import double_precision
 

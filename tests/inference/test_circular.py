@@ -49,7 +49,7 @@ def turn(degrees):
                 (projected, "refined"),
                 (by_function, "nuts"),
                 (VON_MISES, "svi"),
-                (VON_MISES, bd.SMC(particles=500, runs=2)),
+                (VON_MISES, bd.SMC(particles=1500, runs=4)),
             ]
         ),
     ],
