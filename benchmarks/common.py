@@ -1,5 +1,6 @@
 """What the benchmarks share: the report's lines, timers, and the third-party recordings."""
 
+import argparse
 import os
 import resource
 import sys
@@ -78,3 +79,16 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call a function in a new process, whose peak memory is then its own."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def run_parts(description: str | None, parts: list[Callable[[range], None]], runs: int) -> None:
+    """Run the parts that the command line names, on its seeds, and exit with 1 after a miss."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=", ".join(named))
+    parser.add_argument("--runs", type=int, default=runs)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    args = parser.parse_args()
+    for name in args.parts or named:
+        named[name](range(args.first, args.first + args.runs))
+    sys.exit(bool(missed))

@@ -5,11 +5,8 @@
 `room` needs the Bluetooth recordings that docs/accuracy.md names.
 """
 
-import argparse
-import sys
-
 import numpy as np
-from common import THIRD_PARTY, available, missed, report, rms, warm
+from common import THIRD_PARTY, available, report, rms, run_parts, warm
 
 import bayesdoa as bd
 
@@ -118,12 +115,4 @@ def speed(_):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (drives, stations, room, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    args = parser.parse_args()
-    for name in args.parts or parts:
-        parts[name](range(args.first, args.first + args.runs))
-    sys.exit(bool(missed))
+    run_parts(__doc__, [drives, stations, room, speed], runs=200)

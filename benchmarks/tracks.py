@@ -6,12 +6,10 @@ In its first frames a filter knows little more than a single frame does, so erro
 those and without.
 """
 
-import argparse
 import itertools
-import sys
 
 import numpy as np
-from common import missed, report, rms
+from common import report, rms, run_parts
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import fftconvolve
 
@@ -184,12 +182,4 @@ def talkers(seeds):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (one, three, noise, talkers)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--runs", type=int, default=20)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    args = parser.parse_args()
-    for name in args.parts or parts:
-        parts[name](range(args.first, args.first + args.runs))
-    sys.exit(bool(missed))
+    run_parts(__doc__, [one, three, noise, talkers], runs=20)

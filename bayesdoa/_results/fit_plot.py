@@ -20,12 +20,12 @@ from bayesdoa._results.plots import (
     alternative_style,
     angle_label,
     below_peak,
-    has_density,
     label_bearings,
     legend_above,
     new_figure,
     plain_text,
     posterior_shades,
+    source_levels,
 )
 from bayesdoa._results.round_plots import as_compass_dial, draw_dial, draw_sky
 from bayesdoa._util.errors import InputError
@@ -177,8 +177,7 @@ def _draw_sector(fit: Fit, ax: Axes, truth: Floats) -> None:
             level = below_peak(values)
             ax.plot(angles, level, color=PALETTE[0], linewidth=1.2, label=quantity)
             floors.append(level.min())
-    if fit.powers is not None and fit.powers.any() and has_density(fit):
-        level = below_peak(np.append(fit.powers, loudest))[:-1]
+    if (level := source_levels(fit, loudest)) is not None:
         ax.vlines(fit.directions, -2 * RANGE_DB, level, color=PALETTE[0], label="source power")
         ax.plot(fit.directions, level, "o", color=PALETTE[0], markersize=4)
         floors.append(level.min() - 3)

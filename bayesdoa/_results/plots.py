@@ -40,9 +40,15 @@ def below_peak(values: Any) -> Any:
     return 10 * np.log10(np.maximum(values / values.max(), 10 ** (-RANGE_DB / 10)))
 
 
-def has_density(fit: Fit) -> bool:
-    """Tell a result whose spectrum is a posterior, and not a level."""
-    return fit.spectrum is None or fit.spectrum.quantity == "density"
+def source_levels(fit: Fit, loudest: float) -> Any | None:
+    """Return the sources' powers in decibels below the largest of them and `loudest`.
+
+    There are none to draw if the fit has no powers, or if its spectrum is itself a level.
+    """
+    shows_level = fit.spectrum is not None and fit.spectrum.quantity != "density"
+    if fit.powers is None or not fit.powers.any() or shows_level:
+        return None
+    return below_peak(np.append(fit.powers, loudest))[:-1]
 
 
 def posterior_shades(ax: Axes, fit: Fit, ends: tuple[float, float], **placing: Any) -> None:

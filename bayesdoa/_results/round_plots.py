@@ -15,8 +15,8 @@ from bayesdoa._results.plots import (
     PALETTE,
     alternative_style,
     below_peak,
-    has_density,
     posterior_shades,
+    source_levels,
 )
 
 if TYPE_CHECKING:
@@ -38,8 +38,7 @@ def draw_dial(fit: Fit, ax: Any, truth: Floats) -> None:
         angles = np.deg2rad(beam_angles(fit._searched, fit.sector, per_beam=40))
         power = beam.power(fit._searched, angles)
         curves["beam power"], loudest = (angles, below_peak(power)), max(loudest, power.max())
-    if fit.powers is not None and fit.powers.any() and has_density(fit):
-        level = below_peak(np.append(fit.powers, loudest))[:-1]
+    if (level := source_levels(fit, loudest)) is not None:
         curves["source power"] = np.deg2rad(fit.directions), level
     spectrum = fit.spectrum if fit.spectrum is not None and fit.spectrum.values.any() else None
     if spectrum is not None and spectrum.quantity != "density":
