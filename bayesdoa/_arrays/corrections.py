@@ -103,8 +103,3 @@ class Uncertainty(NamedTuple):
         )
         parts = flat.reshape(len(flat), *self.roots.shape[1:])
         return parts[..., 0] + 1j * parts[..., 1]
-
-
-def error_factors(roots: Any, errors: Any) -> Any:
-    """Return 1 + e as sources × sensors, for `Uncertainty.at`'s roots and each source's z."""
-    return 1 + (roots * errors[..., None, :]).sum(axis=-1)

@@ -243,12 +243,13 @@ def _labels(
 
 
 def _priors(coupling: Any, array: Array) -> Priors:
-    from bayesdoa._model.coupling import check_distances, has_lags, lag_form
+    from bayesdoa._model.built_in import prior_of
+    from bayesdoa._model.coupling import check_distances, has_lags
     from bayesdoa._model.priors import Priors, rivals
 
     kinds = rivals(priors := Priors(coupling=coupling), "coupling")
     check_distances(kinds, array)
-    if not all(has_lags(each) and lag_form(each, array).terms.is_exact for each in kinds):
+    if not all(has_lags(each) and prior_of(each, array).is_exact for each in kinds):
         raise InputError(
             "calibrate serves the built-in couplings, with priors that are dist.Normal. Give one "
             "of those, or fit this coupling with bd.estimate."

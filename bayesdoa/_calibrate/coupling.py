@@ -15,10 +15,12 @@ from bayesdoa._calibrate.response import Response
 from bayesdoa._calibrate.rivals import Rival, choose_rivals
 from bayesdoa._calibrate.uncertainty import anchors, tabulate
 from bayesdoa._data.eigen import POOR_MISFIT
-from bayesdoa._inference.narrowband import parts
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.inference import likeliest
 from bayesdoa._inference.search.likelihood import Mode
+from bayesdoa._model.built_in import (
+    Stage,
+)
 from bayesdoa._model.coupling import Equalised
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.calibration import Calibration
@@ -93,10 +95,10 @@ def _search_frames(
 def _first_guess(rival: Rival, modes: list[Mode]) -> Floats:
     """Start from the frames' own estimates, where they favour this kind of coupling."""
     own = [
-        rival.latent(nearest_terms(rival.array, part.matrix(x).matrix))
+        rival.latent(nearest_terms(rival.array, part.mixing(x)))
         for mode in modes
         for part, (x, _) in mode.state.fit.settings.items()
-        if isinstance(part, parts.Coupling)
+        if part.stage == Stage.COUPLING
         and part.variants[0].kind == rival.coupling.kind == "toeplitz"
     ]
     return np.median(own, axis=0) if 2 * len(own) > len(modes) else np.zeros(rival.root.shape[1])

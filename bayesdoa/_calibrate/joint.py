@@ -9,20 +9,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesdoa._arrays.angles import Floats
+from bayesdoa._arrays.base import Array
 from bayesdoa._calibrate.rivals import Rival
-from bayesdoa._inference.narrowband import parts
+from bayesdoa._inference.narrowband.block import Block
 from bayesdoa._inference.narrowband.likelihood import Narrowband
-from bayesdoa._inference.narrowband.menu import CORRELATION
 from bayesdoa._inference.narrowband.stated import translate
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.likelihood import Mode, Start
-from bayesdoa._inference.sizes import gaussian_prior
+from bayesdoa._model.built_in import (
+    Site,
+    Stage,
+)
+from bayesdoa._model.coupling import LagForm, Lagged
 from bayesdoa._model.priors import Priors
 from bayesdoa._model.sites import NO_SPREAD, real_form
 
@@ -45,6 +49,20 @@ class JointFit(NamedTuple):
     def misfit(self) -> float:
         """The median frame's residual over its noise, in the entries that bear on direction."""
         return float(np.median([mode.state.residuals.across.ratio for mode in self.modes]))
+
+
+@dataclass(frozen=True, eq=False)
+class _HeldCoupling(Lagged):
+    """A coupling whose unknowns are its terms themselves, held at ``x`` by a very narrow prior."""
+
+    form: LagForm
+    x: Floats
+
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        return [Site("coupling_terms", self.x.shape, NO_SPREAD, mean=self.x)]
+
+    def _constants(self, array: Array) -> LagForm:
+        return self.form._replace(basis=np.eye(self.form.lags, dtype=complex))
 
 
 def fit_jointly(
@@ -74,16 +92,14 @@ def _held_at(
     latent: Floats, problems: Sequence[Problem], modes: Sequence[Mode], rival: Rival
 ) -> JointFit | None:
     """Fit every frame at this coupling."""
-    # The fitter's unknowns are the terms themselves, as real and imaginary parts.
     x, slopes = rival.terms(latent).view(float), real_form(rival.root)[:, ::2]
-    terms = rival.form.terms._replace(basis=np.eye(len(rival.mean), dtype=complex))
-    form = rival.form._replace(terms=terms)
-    held = parts.Coupling(gaussian_prior(lambda _: (x, NO_SPREAD)), (), rival.array, form)
+    held = Block(rival.array, (_HeldCoupling(rival.form, x),), "coupling")
     information, gradient, fitted = np.eye(len(latent)), -latent, []
     for problem, before in zip(problems, modes, strict=True):
         menu, azimuths, _ = translate(problem, Priors(coupling="none"), with_faults=False)
         menu = replace(menu, fixed=menu.fixed + (held,) * bool(len(x)))
-        start = Start(before.parts & {CORRELATION}, before.angles)
+        is_correlated = any(block.stage == Stage.CORRELATION for block in before.parts)
+        start = Start(frozenset(menu.optional if is_correlated else ()), before.angles)
         mode = Narrowband(problem, menu, azimuths, before.count).fit(start, -math.inf)
         if mode is None:
             return None

@@ -13,6 +13,7 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
 from bayesdoa._inference.narrowband.couplings import couplings_for, log_odds
 from bayesdoa._inference.problem import Problem
+from bayesdoa._model.built_in import as_complex, prior_of
 from bayesdoa._model.coupling import Coupling, Equalised, LagForm, lag_form
 from bayesdoa._model.lags import LagMatrix, lag_matrix
 from bayesdoa._model.priors import Priors, rivals
@@ -45,11 +46,11 @@ class Rival:
 @lru_cache(maxsize=64)
 def rival(array: Array, coupling: Coupling) -> Rival:
     """Return a coupling prior in that form, with no more unknowns than its terms have."""
-    form = lag_form(coupling, array)
-    wide = real_form(form.terms.basis) * form.terms.sd
+    form, prior = lag_form(coupling, array), prior_of(coupling, array)
+    wide = real_form(form.basis) * prior.sd
     values, vectors = np.linalg.eigh(wide @ wide.T)
     root = vectors * np.sqrt(np.maximum(values, 0))
-    mean = form.terms.basis @ np.ascontiguousarray(form.terms.mean).view(complex)
+    mean = form.basis @ as_complex(prior.mean)
     return Rival(array, coupling, form, mean, root[::2] + 1j * root[1::2])
 
 

@@ -12,17 +12,18 @@ from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.measured import Measured
-from bayesdoa._model.lags import lag_matrix
-from bayesdoa._model.parts import Part, Slot
-from bayesdoa._model.sites import Prior, check_prior, fixed_value, gaussian, sample, to_complex
-from bayesdoa._util.deferred import dist, jax, jnp
+from bayesdoa._model.built_in import REAL_AND_IMAGINARY, BuiltIn, Site, Stage, Waves, as_complex
+from bayesdoa._model.component import Component, Slot
+from bayesdoa._model.lags import LagMatrix, lag_changes, lag_matrix
+from bayesdoa._model.sites import Prior, check_prior, fixed_value, sample
+from bayesdoa._util.deferred import dist
 from bayesdoa._util.errors import InputError, positive_number, whole_number
 from bayesdoa._util.notices import Notice
 
 _TOEPLITZ_SCALE = 0.5
 
 
-class Coupling(Part):
+class Coupling(Component):
     """How each antenna's signal leaks into the others. Subclass it, and write `sample`."""
 
     @abstractmethod
@@ -30,52 +31,71 @@ class Coupling(Part):
         """Draw any NumPyro sites, and return C, a complex matrix of sensors × sensors."""
 
 
-class LinearTerms(NamedTuple):
-    """A coupling's terms as basis · x, where x lists the complex numbers in its sites."""
+class LagForm(NamedTuple):
+    """What a coupling that has one term for each lag needs to know of an array."""
 
-    sites: dict[str, int]  # how many complex numbers each has
-    basis: Complexes  # lags × those numbers
-    mean: Floats  # of their real and imaginary parts, in turn
-    sd: Floats
-    is_exact: bool  # False if the prior is not Gaussian, and the default one stands in for it
+    array: Array
+    inverse: bool  # as `lag_matrix` takes it
+    reference: Complexes | None  # likewise
+    basis: Complexes  # lags × complex unknowns: the terms are this times the unknowns
+
+    @property
+    def lags(self) -> int:
+        """How many terms are free. Later ones are zero."""
+        return len(self.basis)
+
+    def at(self, x: Any) -> LagMatrix:
+        return lag_matrix(self.array, self.basis @ as_complex(x), self.inverse, self.reference)
 
 
-class _Lagged(Coupling):
-    """A coupling with one term for each lag. The fast paths reach it through `lag_form`."""
+class Lagged(Coupling, BuiltIn):
+    """A coupling with one complex term for each lag, which is linear in the coupling's sites."""
 
     _inverse: ClassVar[bool] = False
+    _stage = Stage.COUPLING
+    _perturbs_manifold = True
 
     def sample(self, array: Array) -> Any:
-        terms = self._sample_terms(array)
-        return lag_matrix(array, terms, self._inverse, self._reference(array)).matrix
+        return self._sample_effect(array)
 
-    @abstractmethod
-    def _sample_terms(self, array: Array) -> jax.Array:
-        """Draw the sites, and return the terms of lags 1, 2, …; later ones are zero."""
+    def _basis(self, array: Array) -> Complexes:
+        return np.eye(sum(site.shape[0] for site in self._sites(array, 1)), dtype=complex)
 
-    @abstractmethod
-    def _linear(self, array: Array) -> LinearTerms:
-        """Return the terms as a linear function of the sites, with their prior."""
+    def _constants(self, array: Array) -> LagForm:
+        return LagForm(array, self._inverse, None, self._basis(array))
 
-    def _reference(self, array: Array) -> Complexes | None:
-        return None
+    def _effect(self, form: LagForm, x: Any) -> Any:
+        return form.at(x).matrix
+
+    def _mixing(self, form: LagForm, x: Floats) -> Any:
+        return self._effect(form, x)
+
+    def _on_waves(self, form: LagForm, waves: Waves, x: Floats) -> Waves:
+        at, flat = form.at(x), waves.reshape(-1, waves.shape[-1])
+        own = flat[: waves.shape[1] * waves.shape[2]]
+        by_lag = lag_changes(form.array, at, form.inverse, form.reference, own, form.lags)
+        by_number = form.basis.T @ by_lag.reshape(form.lags, -1)
+        by_unknown = by_number[:, None] * REAL_AND_IMAGINARY[:, None]
+        coupled = (flat @ at.matrix.T).reshape(waves.shape)
+        return np.concatenate([coupled, by_unknown.reshape(-1, *waves.shape[1:])])
+
+    def _sample_terms(self, array: Array) -> Any:
+        """Draw the sites, and return the terms of lags 1, 2, …"""
+        return self._basis(array) @ as_complex(self._draw(array))
 
 
 @dataclass(frozen=True)
-class Uncoupled(_Lagged):
+class Uncoupled(Lagged):
     """C = I: a well-isolated array."""
 
     kind: ClassVar[str] = "none"
 
-    def _sample_terms(self, array: Array) -> jax.Array:
-        return jnp.zeros(0, complex)
-
-    def _linear(self, array: Array) -> LinearTerms:
-        return LinearTerms({}, np.zeros((0, 0), complex), np.zeros(0), np.zeros(0), True)
+    def _pieces(self) -> tuple[Any, ...]:
+        return ()
 
 
 @dataclass(frozen=True)
-class Toeplitz(_Lagged):
+class Toeplitz(Lagged):
     """C = Toeplitz(1, c), the coupling of Chen et al. (2018).
 
     On any array, pairs at one distance share a term. The distances, from the least up, are the
@@ -117,34 +137,21 @@ class Toeplitz(_Lagged):
         shape: Any = self.prior.shape()
         return shape[0] if len(shape) == 2 and shape[0] > 1 else None
 
-    def _sd(self, array: Array) -> Floats:
-        """Return the standard deviation of each term's real or imaginary part, without a prior."""
-        steps = lags_of(array).steps[: self._count(array)]
-        return (_TOEPLITZ_SCALE if self.scale is None else self.scale) / steps / np.sqrt(2)
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        steps = lags_of(array).steps[: self._count(array), None]
+        sd = (_TOEPLITZ_SCALE if self.scale is None else self.scale) / steps / np.sqrt(2)
+        given = self.prior if self.precision is None else self._sample_hierarchy
+        return [Site("coupling_terms", (len(steps), 2), sd, "lag", given=given)]
 
-    def _fixed_prior(self, array: Array) -> Prior:
-        return dist.Normal(0.0, self._sd(array)[:, None]) if self.prior is None else self.prior
-
-    def _sample_terms(self, array: Array) -> jax.Array:
-        lags = self._count(array)
-        if self.precision is None:
-            prior = self._fixed_prior(array)
-        else:
-            precision = sample("coupling_precision", self.precision, (lags,), "lag")  # ϑ
-            prior = dist.Normal(0.0, (2 * precision[:, None]) ** -0.5)
-        return to_complex(sample("coupling_terms", prior, (lags, 2), "lag"))
-
-    def _linear(self, array: Array) -> LinearTerms:
-        lags = self._count(array)
-        mean, sd, is_exact = _pairs_prior(self.prior, self._sd(array))
-        is_exact &= self.precision is None
-        return LinearTerms(
-            {"coupling_terms": lags}, np.eye(lags, dtype=complex), mean, sd, is_exact
-        )
+    def _sample_hierarchy(self, shape: tuple[int, ...]) -> Any:
+        """Draw ϑ, and return the prior on c that it gives."""
+        assert self.precision is not None
+        precision = sample("coupling_precision", self.precision, shape[:1], "lag")
+        return dist.Normal(0.0, (2 * precision[:, None]) ** -0.5)
 
 
 @dataclass(frozen=True)
-class Impedance(_Lagged):
+class Impedance(Lagged):
     """C = Toeplitz(1, z)⁻¹, where the mutual impedance z behaves as an outgoing wave.
 
     For elements r wavelengths apart, which is n times the least distance in the array,
@@ -175,41 +182,28 @@ class Impedance(_Lagged):
     def _variants(self) -> tuple[Coupling, ...]:
         return (self,) if self.sign else (replace(self, sign=-1), replace(self, sign=1))
 
-    def _wave_prior(self, array: Array) -> Prior:
-        return dist.Normal(0.0, self._wave_sd(array)[:, None]) if self.prior is None else self.prior
-
     def _wave_sd(self, array: Array) -> Floats:
         """Return the default standard deviations of b. Term m falls as distance to the m."""
         closeness = np.clip(0.5 / lags_of(array).distances[0], 1.0, 2.5)
         return np.array([0.3, 0.1, 0.05]) * closeness ** np.arange(1, 4) / np.sqrt(2)
 
-    def _waves(self, array: Array) -> Any:
-        """Return the three outgoing waves, as lags × 3."""
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        residual_sd = self.residual / np.sqrt(2) / lags_of(array).steps[:, None]
+        return [
+            Site(
+                "impedance_wave", (3, 2), self._wave_sd(array)[:, None], "order", given=self.prior
+            ),
+            Site("impedance_residual", (len(residual_sd), 2), residual_sd, "lag"),
+        ]
+
+    def _basis(self, array: Array) -> Complexes:
+        """Return the three outgoing waves, and then a column for each lag's residual."""
         if self.sign is None:
             raise InputError("A NumPyro model needs one sign: pass Impedance(sign=-1) or +1.")
         lags = lags_of(array)
         wave = np.exp(self.sign * 2j * np.pi * lags.distances)
-        return wave[:, None] / lags.steps[:, None] ** np.arange(1, 4)
-
-    def _residual_sd(self, array: Array) -> Floats:
-        return self.residual / np.sqrt(2) / lags_of(array).steps
-
-    def _sample_terms(self, array: Array) -> jax.Array:
-        wave = sample("impedance_wave", self._wave_prior(array), (3, 2), "order")  # b
-        residual_prior = dist.Normal(0.0, self._residual_sd(array)[:, None])
-        residual = sample("impedance_residual", residual_prior, (lags_of(array).count, 2), "lag")
-        return self._waves(array) @ to_complex(wave) + to_complex(residual)
-
-    def _linear(self, array: Array) -> LinearTerms:
-        lags = lags_of(array).count
-        mean, sd, is_exact = _pairs_prior(self.prior, self._wave_sd(array))
-        return LinearTerms(
-            {"impedance_wave": 3, "impedance_residual": lags},
-            np.hstack([self._waves(array), np.eye(lags)]),
-            np.append(mean, np.zeros(2 * lags)),
-            np.append(sd, self._residual_sd(array).repeat(2)),
-            is_exact,
-        )
+        waves = wave[:, None] / lags.steps[:, None] ** np.arange(1, 4)
+        return np.hstack([waves, np.eye(lags.count)])
 
 
 class Rescattering(Impedance):
@@ -225,13 +219,13 @@ class Rescattering(Impedance):
 
 
 @dataclass(frozen=True)
-class Equalised(_Lagged):
+class Equalised(Lagged):
     """A coupling as it looks once the channels are calibrated on a source at ``angle`` degrees.
 
     Such gains hold the coupling as seen from there, so C becomes diag(a₀ / C a₀) C.
     """
 
-    inner: _Lagged
+    inner: Lagged
     angle: float
 
     @property
@@ -242,14 +236,14 @@ class Equalised(_Lagged):
     def _inverse(self) -> bool:  # type: ignore[override]
         return self.inner._inverse
 
-    def _sample_terms(self, array: Array) -> jax.Array:
-        return self.inner._sample_terms(array)
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        return self.inner._sites(array, sources)
 
-    def _linear(self, array: Array) -> LinearTerms:
-        return self.inner._linear(array)
+    def _basis(self, array: Array) -> Complexes:
+        return self.inner._basis(array)
 
-    def _reference(self, array: Array) -> Complexes:
-        return array.steering(self.angle)[:, 0]
+    def _constants(self, array: Array) -> LagForm:
+        return super()._constants(array)._replace(reference=array.steering(self.angle)[:, 0])
 
 
 COUPLING = Slot(
@@ -283,29 +277,11 @@ def check_distances(couplings: tuple[Coupling, ...], array: Array) -> None:
             )
 
 
-class LagForm(NamedTuple):
-    """What a fast path needs of a coupling that has one term for each lag."""
-
-    inverse: bool  # as `lag_matrix` takes it
-    reference: Complexes | None  # likewise
-    lags: int  # how many terms are free
-    terms: LinearTerms
-
-
 def has_lags(coupling: Coupling) -> bool:
     """Tell whether a coupling is a built-in one, and so has the fast paths."""
-    return type(coupling).sample is _Lagged.sample
+    return type(coupling).sample is Lagged.sample
 
 
 def lag_form(coupling: Any, array: Array) -> LagForm:
     """Describe a coupling that `has_lags`."""
-    terms = coupling._linear(array)
-    return LagForm(coupling._inverse, coupling._reference(array), len(terms.basis), terms)
-
-
-def _pairs_prior(prior: Prior | None, default_sd: Floats) -> tuple[Floats, Floats, bool]:
-    """Return the means and standard deviations of a site of pairs, and whether they are its own."""
-    moments = None if prior is None else gaussian(prior, (len(default_sd), 2))
-    if moments is not None:
-        return *moments, True
-    return np.zeros(2 * len(default_sd)), default_sd.repeat(2), prior is None
+    return coupling._constants(array)

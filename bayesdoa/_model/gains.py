@@ -2,22 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Floats, namespace
 from bayesdoa._arrays.base import Array
-from bayesdoa._model.parts import Part, Slot
-from bayesdoa._model.sites import NO_SPREAD, Prior, check_prior, sample
-from bayesdoa._util.deferred import dist, jnp
+from bayesdoa._model.built_in import (
+    PER_DB,
+    BuiltIn,
+    NoiseStack,
+    Site,
+    Stage,
+    Waves,
+    identity,
+    log_level_changes,
+    pieces_of,
+    relative_levels,
+)
+from bayesdoa._model.component import Slot
+from bayesdoa._model.sites import NO_SPREAD, Prior, check_prior
+from bayesdoa._util.deferred import jnp
 from bayesdoa._util.errors import InputError, finite_number
+from bayesdoa._util.findings import Finding, two_digits
 
 TO_LOG = np.array([np.log(10) / 20, 1j * np.pi / 180])  # from dB and degrees to log g
 
 
 @dataclass(frozen=True)
-class Gains(Part):
+class Gains(BuiltIn):
     """A complex gain for each channel, with Gaussian errors in decibels and degrees.
 
     The gains multiply the signal and not the noise. For another law, subclass this and replace
@@ -34,6 +49,9 @@ class Gains(Part):
     prior: Prior | None = None
 
     kind: ClassVar[str] = "unequal"
+    _stage = Stage.GAINS
+    _scale_fields = ("db", "degrees")
+    _perturbs_manifold = True
 
     def __post_init__(self) -> None:
         for name in ("db", "degrees"):
@@ -47,10 +65,32 @@ class Gains(Part):
 
     def sample(self, array: Array) -> Any:
         """Draw any NumPyro sites, and return the complex gains, of shape (sensors,)."""
-        prior = self.prior
-        if prior is None:
-            prior = dist.Normal(0.0, jnp.maximum(jnp.array([self.db, self.degrees]), NO_SPREAD))
-        return jnp.exp((sample("gains", prior, (array.sensors, 2), "sensor") * TO_LOG).sum(axis=1))
+        return self._sample_effect(array)
+
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        xp = namespace([self.db, self.degrees])
+        sd = xp.maximum(xp.array([self.db, self.degrees]), NO_SPREAD)
+        return [Site("gains", (array.sensors, 2), sd, "sensor", given=self.prior)]
+
+    def _effect(self, constants: Any, x: Any) -> Any:
+        return namespace(x).exp(x.reshape(-1, 2) @ TO_LOG)
+
+    def _on_waves(self, constants: Any, waves: Waves, x: Floats) -> Waves:
+        waves, sensors = waves * self._effect(constants, x), waves.shape[-1]
+        units = (identity(sensors)[:, None] * TO_LOG[:, None]).reshape(-1, 1, 1, sensors)
+        return np.concatenate([waves, units * waves[0]])
+
+    def _mixing(self, constants: Any, x: Floats) -> Any:
+        return np.diag(self._effect(constants, x))
+
+    def _findings(self, sites: Mapping[str, Any]) -> list[Finding]:
+        return [gain_finding(*sites["gains"].std(axis=0))]
+
+
+def gain_finding(db: float, degrees: float) -> Finding:
+    """Describe errors in the channels' gains that have these standard deviations."""
+    text = "the channels' gains are off by about {db:g} dB and {degrees:g}°"
+    return Finding("gains", "gains", text, {"db": two_digits(db), "degrees": two_digits(degrees)})
 
 
 class EqualGains(Gains):
@@ -64,6 +104,9 @@ class EqualGains(Gains):
     def sample(self, array: Array) -> Any:
         return jnp.ones(array.sensors)
 
+    def _pieces(self) -> tuple[Any, ...]:
+        return ()
+
 
 @dataclass(frozen=True)
 class ChannelLevels(Gains):
@@ -76,18 +119,43 @@ class ChannelLevels(Gains):
     inner: Gains = field(default_factory=EqualGains)
 
     kind: ClassVar[str] = "levels"
+    _stage = Stage.CHANNEL_LEVELS
+    _scale_fields = ("db",)  # type: ignore[assignment]
+    _least_sources, _rate = 0, PER_DB
 
     def __repr__(self) -> str:
-        return f"ChannelLevels(db={self.db:g}, inner={self.inner!r})"
+        inner = "" if isinstance(self.inner, EqualGains) else f", inner={self.inner!r}"
+        return f"ChannelLevels(db={self.db:g}{inner})"
 
     def sample(self, array: Array) -> Any:
         return self.inner.sample(array)
 
-    def sample_levels(self, array: Array) -> Any:
-        """Draw the factors on each channel's whole output."""
-        levels = sample("channel_levels", dist.Normal(0.0, self.db), (array.sensors,), "sensor")
-        powers = 10 ** (levels / 10)
-        return (powers / powers.mean()) ** 0.5
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        return [Site("channel_levels", (array.sensors,), self.db, "sensor")]
+
+    def _effect(self, constants: Any, x: Any) -> Any:
+        """Return the factor on each channel's whole output."""
+        return relative_levels(x) ** 0.5
+
+    def _on_waves(self, constants: Any, waves: Waves, x: Floats) -> Waves:
+        factors = self._effect(constants, x)
+        waves, changes = waves * factors, log_level_changes(factors**2) / 2
+        return np.concatenate([waves, changes[:, None, None] * waves[0]])
+
+    def _on_noise(self, constants: Any, noise: NoiseStack, x: Floats) -> NoiseStack:
+        levels = self._effect(constants, x) ** 2
+        return noise.louder(np.log(levels), log_level_changes(levels))
+
+    def _findings(self, sites: Mapping[str, Any]) -> list[Finding]:
+        text = "the channels' levels differ by {db:g} dB, noise included"
+        db = two_digits(np.ptp(sites["channel_levels"]))
+        return [Finding("channel-levels", "gains", text, {"db": db})]
+
+    def _pieces(self) -> tuple[Any, ...]:
+        return (*pieces_of(self.inner), self)
+
+    def _around(self, inner: Any) -> Self:
+        return replace(self, inner=inner)
 
 
 GAINS = Slot("gains", Gains, {"equal": EqualGains(), "unequal": Gains()}, lambda p: Gains(prior=p))

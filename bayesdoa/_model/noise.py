@@ -3,23 +3,35 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from bayesdoa._arrays.angles import Floats, namespace
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.lags import lags_of
-from bayesdoa._model.parts import Part, Slot
-from bayesdoa._model.sites import Prior, check_prior, sample, to_complex
-from bayesdoa._util.deferred import dist, jnp
+from bayesdoa._model.built_in import (
+    PER_DB,
+    REAL_AND_IMAGINARY,
+    BuiltIn,
+    NoiseStack,
+    Site,
+    Stage,
+    log_level_changes,
+    pieces_of,
+    relative_levels,
+)
+from bayesdoa._model.component import Component, Slot
+from bayesdoa._model.sites import Prior, check_prior, to_complex
+from bayesdoa._util.deferred import jnp
 from bayesdoa._util.errors import InputError, positive_number
+from bayesdoa._util.findings import Finding, two_digits
 
-CORRELATION_SD = np.array([1, 0.5])  # of the real and imaginary parts, at a scale of 1
 
-
-class Noise(Part):
+class Noise(Component):
     """How the noise is shared among the channels. Subclass it, and write `sample`."""
 
     @abstractmethod
@@ -32,7 +44,7 @@ class Noise(Part):
 
 
 @dataclass(frozen=True)
-class WhiteNoise(Noise):
+class WhiteNoise(Noise, BuiltIn):
     """Q = I."""
 
     kind: ClassVar[str] = "white"
@@ -43,9 +55,12 @@ class WhiteNoise(Noise):
     def sample(self, array: Array) -> Any:
         return jnp.ones(())  # A scalar lets the likelihood take its fast path.
 
+    def _pieces(self) -> tuple[Any, ...]:
+        return ()
+
 
 @dataclass(frozen=True)
-class UnequalNoise(Noise):
+class UnequalNoise(Noise, BuiltIn):
     """Independent channels, each with a noise level of its own.
 
     The site "noise_levels" is in decibels. Only its differences count: Q has a mean of 1.
@@ -59,6 +74,9 @@ class UnequalNoise(Noise):
     prior: Prior | None = None
 
     kind: ClassVar[str] = "unequal"
+    _stage = Stage.NOISE_LEVELS
+    _scale_fields = ("db",)
+    _least_sources, _rate = 0, PER_DB
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "db", positive_number("The noise's spread in dB", self.db))
@@ -67,13 +85,59 @@ class UnequalNoise(Noise):
             raise InputError("Give UnequalNoise either db or a prior.")
 
     def sample(self, array: Array) -> Any:
-        prior = dist.Normal(0.0, self.db) if self.prior is None else self.prior
-        levels = 10 ** (sample("noise_levels", prior, (array.sensors,), "sensor") / 10)
-        return levels / levels.mean()
+        return self._sample_effect(array)
+
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        return [Site("noise_levels", (array.sensors,), self.db, "sensor", given=self.prior)]
+
+    def _effect(self, constants: Any, x: Any) -> Any:
+        return relative_levels(x)
+
+    def _on_noise(self, constants: Any, noise: NoiseStack, x: Floats) -> NoiseStack:
+        levels = self._effect(constants, x)
+        return noise.louder(np.log(levels), log_level_changes(levels))
+
+    def _findings(self, sites: Mapping[str, Any]) -> list[Finding]:
+        db = two_digits(np.ptp(sites["noise_levels"]))
+        return [Finding("noise-levels", "noise", "channel noise differs by {db:g} dB", {"db": db})]
+
+
+class NoiseWithCorrelation(Noise, BuiltIn):
+    """Noise whose effect is a matrix of correlations. The channels' ``levels`` may differ too."""
+
+    levels: UnequalNoise | None
+
+    _stage = Stage.NOISE_CORRELATION
+    _scale_fields = ("scale",)
+    _least_sources = 0
+
+    def sample(self, array: Array) -> Any:
+        matrix = self._sample_effect(array)
+        if self.levels is None:
+            return matrix
+        size = jnp.sqrt(self.levels.sample(array))
+        return size[:, None] * matrix * size
+
+    @abstractmethod
+    def _derivatives(self, constants: Any, x: Floats, matrix: Any) -> Any:
+        """Return the derivative of the effect, ``matrix``, by each unknown."""
+
+    def _on_noise(self, constants: Any, noise: NoiseStack, x: Floats) -> NoiseStack:
+        matrix = self._effect(constants, x)
+        changes = self._derivatives(constants, x, matrix)
+        if noise.shape_changes is not None:  # A score test has several, each with no effect yet.
+            changes = np.concatenate([noise.shape_changes, changes])
+        return noise._replace(shape=matrix, shape_changes=changes)
+
+    def _pieces(self) -> tuple[Any, ...]:
+        return (*pieces_of(self.levels), self)
+
+    def _around(self, inner: Any) -> Self:
+        return replace(self, levels=inner) if isinstance(inner, UnequalNoise) else self  # type: ignore[type-var]
 
 
 @dataclass(frozen=True)
-class CorrelatedNoise(Noise):
+class CorrelatedNoise(NoiseWithCorrelation):
     """Channel m shares noise with an earlier channel n, with correlation ρ to the power m − n.
 
     The site "noise_correlation" is a complex z, with ``ρ = z / √(1 + |z|²)``.
@@ -93,17 +157,37 @@ class CorrelatedNoise(Noise):
         if not isinstance(self.levels, UnequalNoise | None):
             raise InputError(f"The levels must be bd.UnequalNoise(...), not {self.levels!r}.")
 
-    def sample(self, array: Array) -> Any:
-        pair = sample("noise_correlation", dist.Normal(0.0, self.scale * CORRELATION_SD), (2,))
-        rho = to_complex(pair) / jnp.sqrt(1 + pair @ pair)
-        powers = jnp.cumprod(jnp.where(np.arange(array.sensors) > 0, rho, 1))
-        lag = np.subtract.outer(*[np.arange(array.sensors)] * 2)
-        matrix = jnp.where(lag >= 0, powers[np.abs(lag)], powers[np.abs(lag)].conj())
-        return _with_levels(matrix, self.levels, array)
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        return [Site("noise_correlation", (2,), self.scale * np.array([1, 0.5]))]
+
+    def _constants(self, array: Array) -> Any:
+        """Return m − n, for each pair of channels."""
+        return np.subtract.outer(*[np.arange(array.sensors)] * 2)
+
+    def _effect(self, lag: Any, x: Any) -> Any:
+        xp = namespace(x)
+        rho = to_complex(x) / xp.sqrt(1 + x @ x)
+        return _hermitian(xp.cumprod(xp.where(lag[:, 0] > 0, rho, 1)), lag)
+
+    def _derivatives(self, lag: Any, x: Floats, matrix: Any) -> Any:
+        norm = np.sqrt(1 + x @ x)
+        slopes = (REAL_AND_IMAGINARY - matrix[1, 0] * x / norm) / norm  # of ρ
+        return _hermitian(slopes[:, None] * (lag[:, 0] * matrix[lag[:, 0] - 1, 0]), lag)
+
+    def _findings(self, sites: Mapping[str, Any]) -> list[Finding]:
+        size = np.linalg.norm(sites["noise_correlation"])
+        text = "neighbouring channels share noise, with a correlation of {rho:.2g}"
+        return [Finding("correlated-noise", "noise", text, {"rho": size / np.hypot(1, size)})]
+
+
+def _hermitian(by_lag: Any, lag: Any) -> Any:
+    """Return the Hermitian Toeplitz matrices that have these first columns."""
+    below = by_lag[..., np.abs(lag)]
+    return namespace(by_lag).where(lag >= 0, below, below.conj())
 
 
 @dataclass(frozen=True)
-class NearbyNoise(Noise):
+class NearbyNoise(NoiseWithCorrelation):
     """Antennas share noise, with correlation ρ to the power of their distance over the least.
 
     The site "nearby_correlation" is x, with ρ = tanh |x|. For x < 0, Q is that matrix's inverse.
@@ -114,20 +198,32 @@ class NearbyNoise(Noise):
 
     kind: ClassVar[str] = "nearby"
 
-    def sample(self, array: Array) -> Any:
-        x = sample("nearby_correlation", dist.Normal(0.0, self.scale), (1,))[0]
-        matrix = (jnp.tanh(jnp.where(x < 0, -x, x)) + 1e-12) ** distance_steps(array)
-        return _with_levels(jnp.where(x < 0, jnp.linalg.inv(matrix), matrix), self.levels, array)
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        return [Site("nearby_correlation", (1,), self.scale)]
 
+    def _constants(self, array: Array) -> Any:
+        """Return each pair's distance over the least."""
+        lags = lags_of(array)
+        return np.append(0, lags.steps)[lags.index]
 
-def distance_steps(array: Array) -> Any:
-    """Return each pair's distance over the least."""
-    lags = lags_of(array)
-    return np.append(0, lags.steps)[lags.index]
+    def _effect(self, steps: Any, x: Any) -> Any:
+        xp = namespace(x)
+        matrix = (xp.tanh(xp.where(x < 0, -x, x)) + 1e-12) ** steps
+        return xp.where(x < 0, xp.linalg.inv(matrix), matrix)
+
+    def _derivatives(self, steps: Any, x: Floats, matrix: Any) -> Any:
+        rho = np.tanh(np.abs(x)) + 1e-12
+        change = steps * rho ** (steps - 1) * (1 - rho**2)
+        return (matrix @ change @ matrix if x[0] < 0 else change)[None]
+
+    def _findings(self, sites: Mapping[str, Any]) -> list[Finding]:
+        text = "nearby antennas share noise, with a correlation of {rho:.2g}"
+        rho = np.tanh(sites["nearby_correlation"][0])
+        return [Finding("nearby-noise", "noise", text, {"rho": rho})]
 
 
 @dataclass(frozen=True, eq=False)
-class DiffuseField(Noise):
+class DiffuseField(NoiseWithCorrelation):
     """Weak multipath from all round, which is stronger from some directions than from others.
 
     Q = (I + X/2)², where X = Σ_j x_j a_j a_jᴴ over the rows a of ``waves``. The site
@@ -139,15 +235,31 @@ class DiffuseField(Noise):
     levels: UnequalNoise | None = None
 
     kind: ClassVar[str] = "diffuse"
+    _least_sources = 1
 
     def __repr__(self) -> str:
         return f"DiffuseField(scale={self.scale:g}, levels={self.levels})"
 
-    def sample(self, array: Array) -> Any:
-        waves, weights = to_complex(self.waves), field_weights(len(self.waves))
-        x = sample("diffuse_field", dist.Normal(0.0, self.scale), (len(weights),)) @ weights
-        root = jnp.eye(array.sensors) + (waves.T * x) @ waves.conj() / 2
-        return _with_levels(root @ root, self.levels, array)
+    def _sites(self, array: Array, sources: int) -> list[Site]:
+        return [Site("diffuse_field", (len(self.waves) + 1,), self.scale)]
+
+    def _constants(self, array: Array) -> Any:
+        """Return the derivative of X by each unknown."""
+        waves = to_complex(self.waves)
+        return (field_weights(len(waves))[:, None] * waves.T) @ waves.conj()
+
+    def _effect(self, basis: Any, x: Any) -> Any:
+        root = np.eye(basis.shape[1]) + namespace(x).tensordot(x, basis, 1) / 2
+        return root @ root
+
+    def _derivatives(self, basis: Any, x: Floats, matrix: Any) -> Any:
+        half = basis @ (np.eye(basis.shape[1]) + np.tensordot(x, basis, 1) / 2) / 2
+        return half + half.conj().mT
+
+    def _findings(self, sites: Mapping[str, Any]) -> list[Finding]:
+        text = "diffuse multipath adds about {percent:g}% to the noise, more from some sides"
+        percent = two_digits(100 * sites["diffuse_field"].std())
+        return [Finding("diffuse-field", "noise", text, {"percent": percent})]
 
 
 @cache
@@ -156,13 +268,6 @@ def field_weights(directions: int) -> Any:
     return np.vstack(
         [np.full(directions, 1 / directions), np.eye(directions) / (6 * directions) ** 0.5]
     )
-
-
-def _with_levels(matrix: Any, levels: UnequalNoise | None, array: Array) -> Any:
-    if levels is None:
-        return matrix
-    size = jnp.sqrt(levels.sample(array))
-    return size[:, None] * matrix * size
 
 
 NOISE = Slot(

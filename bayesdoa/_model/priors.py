@@ -9,11 +9,11 @@ from typing import Any, Literal
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.measured import Measured
 from bayesdoa._model.circular import check_radians
+from bayesdoa._model.component import checked
 from bayesdoa._model.coupling import COUPLING, Coupling, Toeplitz, Uncoupled, check_distances
 from bayesdoa._model.describe import describe
 from bayesdoa._model.gains import GAINS, Gains
 from bayesdoa._model.noise import NOISE, Noise
-from bayesdoa._model.parts import checked
 from bayesdoa._model.sites import Prior, check_positive, check_prior, fixed_value, sample
 from bayesdoa._model.source import SOURCE, Source
 from bayesdoa._util.deferred import dist, jax, numpyro
@@ -22,7 +22,7 @@ from bayesdoa._util.errors import InputError
 Form = Literal["grid", "source"]
 
 SLOTS = {slot.name: slot for slot in (COUPLING, GAINS, NOISE, SOURCE)}
-_VARIANCES = {"noise_variance": "noise_precision", "source_power": "source_precision"}
+VARIANCES = {"noise_variance": "noise_precision", "source_power": "source_precision"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -81,7 +81,7 @@ class Priors:
         check_radians("elevation", self.elevation)
         for name in SLOTS:
             rivals(self, name)
-        for pair in _VARIANCES.items():
+        for pair in VARIANCES.items():
             if set(pair) <= stated(self).keys():
                 raise InputError(f"Give a prior on {pair[0]} or on {pair[1]}, not on both.")
             for name in pair:
@@ -109,7 +109,7 @@ def stated(priors: Priors) -> dict[str, Any]:
 
 def rivals(priors: Priors, slot: str) -> tuple[Any, ...]:
     """Return the fully specified parts that were asked for in one slot, if any."""
-    return SLOTS[slot].rivals(getattr(priors, slot))
+    return SLOTS[slot].candidates(getattr(priors, slot))
 
 
 def is_plain(priors: Priors, slot: str) -> bool:
@@ -162,7 +162,7 @@ def sample_variance(
     plate: str | None = None,
 ) -> jax.Array:
     """Draw "noise_variance" or "source_power", from a prior on it or on its precision."""
-    inverse = _VARIANCES[name]
+    inverse = VARIANCES[name]
     chosen = priors if {name, inverse} & stated(priors).keys() else defaults
     if getattr(chosen, name) is not None:
         return sample(name, getattr(chosen, name), shape, plate)

@@ -118,12 +118,3 @@ def real_form(matrix: Any) -> Any:
     xp = matrix.__array_namespace__()
     rows = [to_pairs(matrix.conj()), to_pairs(1j * matrix.conj())]
     return xp.stack(rows, axis=1).reshape(2 * matrix.shape[0], 2 * matrix.shape[1])
-
-
-def correlation_site(covariance: Any) -> Any:
-    """Return the value of the site "correlation" for a positive definite source covariance."""
-    root = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
-    left = np.sqrt(np.cumsum(np.abs(root[:, ::-1]) ** 2, axis=1)[:, ::-1])
-    below = np.tril_indices(len(root), -1)
-    partial = root[below] / left[below]
-    return to_pairs(np.arctanh(np.abs(partial)) * np.exp(1j * np.angle(partial)))

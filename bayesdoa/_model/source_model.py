@@ -7,23 +7,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Complex
 
 from bayesdoa._arrays.angles import Sector, joined
 from bayesdoa._arrays.base import Array
-from bayesdoa._arrays.corrections import Uncertainty, error_factors
+from bayesdoa._arrays.corrections import Uncertainty
 from bayesdoa._arrays.sectors import as_searched, check_elevation, check_sector, estimated
 from bayesdoa._model import defaults
+from bayesdoa._model.calibration import CalibrationErrors
 from bayesdoa._model.circular import in_degrees
+from bayesdoa._model.component import checked
 from bayesdoa._model.coupling import Toeplitz
 from bayesdoa._model.elevation import OnSphere
 from bayesdoa._model.gains import ChannelLevels
 from bayesdoa._model.likelihood import Draw, observe_integrated
-from bayesdoa._model.parts import checked
 from bayesdoa._model.priors import Priors, check_form, one_part, sample_mixing, sample_variance
-from bayesdoa._model.sites import sample, to_complex
+from bayesdoa._model.signals import correlation_root
+from bayesdoa._model.sites import sample
 from bayesdoa._model.source import sample_rays
 from bayesdoa._util.errors import MAX_SOURCES, whole_number
 
@@ -95,8 +96,8 @@ def sample_sources(
     mixing = sample_mixing(priors, array, Toeplitz(lags=4))
     rays = sample_rays(one_part(priors, "source"), array, direction, elevation)
     if uncertainty is not None:
-        errors = sample("calibration_errors", dist.Normal(), (sources, uncertainty.size), "source")
-        rays *= error_factors(uncertainty.at(joined(direction, elevation)), errors).T[..., None]
+        errors = CalibrationErrors(uncertainty.at(joined(direction, elevation)))
+        rays *= errors._sample_effect(array, sources).T[..., None]
 
     # Where two sources are correlated, so are their matching rays.
     waves = (rays.mT @ root).reshape(n, -1)
@@ -109,7 +110,7 @@ def _with_levels(array: Array, priors: Priors, draw: Draw) -> Draw:
     """Apply any gains that act on a channel's whole output."""
     if not isinstance(gains := one_part(priors, "gains"), ChannelLevels):
         return draw
-    levels, (factor, noise, mixing) = gains.sample_levels(array)[:, None], draw
+    levels, (factor, noise, mixing) = gains._sample_effect(array)[:, None], draw
     noise = noise if noise.ndim else noise * jnp.eye(array.sensors) + 0j
     return Draw(levels * factor, levels * noise * levels.T, levels * mixing)
 
@@ -146,15 +147,3 @@ def _sample_correlation_root(priors: Priors, sources: int) -> Complex[jax.Array,
     return correlation_root(
         sample("correlation", prior, (math.comb(sources, 2), 2), "pair"), sources
     )
-
-
-def correlation_root(pairs: jax.Array, sources: int) -> Complex[jax.Array, "sources sources"]:
-    """Return the Cholesky factor of the correlation matrix that the site "correlation" means."""
-    below = np.tril_indices(sources, -1)
-    size = jnp.sqrt((pairs**2).sum(axis=-1) + 1e-30)
-    partial = (
-        jnp.eye(sources, dtype=complex).at[below].set(to_complex(pairs) * jnp.tanh(size) / size)
-    )
-    # Each partial correlation leaves √(1 − |ρ|²) = 1/cosh |z| of its row to the later columns.
-    spent = jnp.zeros((sources, sources)).at[below].set(jnp.logaddexp(size, -size) - math.log(2))
-    return partial * jnp.exp(spent - jnp.cumsum(spent, axis=1))

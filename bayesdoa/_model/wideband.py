@@ -14,9 +14,9 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._data.bins import Bins
 from bayesdoa._data.observations import Covariance
 from bayesdoa._model import mixture
+from bayesdoa._model.component import checked
 from bayesdoa._model.coupling import has_lags
 from bayesdoa._model.likelihood import Draw, observe_bins
-from bayesdoa._model.parts import checked
 from bayesdoa._model.priors import Priors, is_plain, one_part, sample_variance
 from bayesdoa._model.sites import sample
 from bayesdoa._model.source_model import DEFAULTS, sample_angles

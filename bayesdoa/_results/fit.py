@@ -22,6 +22,7 @@ from bayesdoa._results.spectrum import Spectrum
 from bayesdoa._results.tables import fit_dataframe, fit_report
 from bayesdoa._util.errors import InputError, finite_number
 from bayesdoa._util.files import PathLike
+from bayesdoa._util.findings import Finding
 from bayesdoa._util.notices import Notice, as_notices, warnings_to_json
 from bayesdoa._util.text import strict_json
 
@@ -90,6 +91,7 @@ class Fit:
     # What a Bayesian method leaves for `to_arviz`, or a call that puts that together.
     _inferred: Any = None
     _beam: Beam | None = None  # the data's covariance, for plots
+    _findings: tuple[Finding, ...] = ()  # the method's own explanations, as records; not saved
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", as_notices(self.warnings))

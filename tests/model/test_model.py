@@ -13,9 +13,11 @@ from scipy.stats import multivariate_normal
 
 import bayesdoa as bd
 from bayesdoa._inference.density.flat import evaluate, initial_point
+from bayesdoa._model.built_in import prior_of
 from bayesdoa._model.coupling import lag_form
 from bayesdoa._model.likelihood import Draw, log_likelihood
-from bayesdoa._model.sites import correlation_site, real_form
+from bayesdoa._model.signals import correlation_site
+from bayesdoa._model.sites import real_form
 
 ARRAY = bd.ULA(5, 0.4)
 pytestmark = pytest.mark.usefixtures("x64")
@@ -106,8 +108,7 @@ def test_a_couplings_gaussian_moments_are_those_of_its_sites(coupling):
         return handlers.seed(coupling._sample_terms, key)(ARRAY)
 
     terms = np.array(jax.jit(jax.vmap(draw))(jax.random.split(jax.random.key(0), 40_000)))
-    linear = lag_form(coupling, ARRAY).terms
-    root = real_form(linear.basis) * linear.sd
+    root = real_form(lag_form(coupling, ARRAY).basis) * prior_of(coupling, ARRAY).sd
     assert_allclose(np.cov(terms.view(float).T), root @ root.T, atol=3e-3)
 
 

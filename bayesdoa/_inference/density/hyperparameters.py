@@ -21,7 +21,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from bayesdoa._model.choice import Model
-from bayesdoa._model.parts import Part
+from bayesdoa._model.component import Component
 from bayesdoa._model.priors import Priors
 from bayesdoa._util.closures import captured, with_captured
 
@@ -138,7 +138,7 @@ class _Lifter:
             )  # These do not change the density.
             inner = {"form": value.form, "priors": value.priors}
             return node((kind, *fixed.values()), inner, lambda v: _instance(kind, v | fixed))
-        if isinstance(value, Priors | Part):
+        if isinstance(value, Priors | Component):
             if not kind.__module__.startswith("bayesdoa."):
                 self.has_user_code, lifts = True, self.user_numbers
             return node(kind, vars(value), partial(_instance, kind))

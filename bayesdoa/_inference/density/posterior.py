@@ -36,8 +36,8 @@ from bayesdoa._inference.density.wide_predictive import (
     predict_bins,
 )
 from bayesdoa._model.choice import Model, form_name
-from bayesdoa._model.sites import correlation_site, to_pairs
-from bayesdoa._model.source_model import correlation_root
+from bayesdoa._model.signals import correlation_root, correlation_site
+from bayesdoa._model.sites import to_pairs
 from bayesdoa._results.fit import Fit
 from bayesdoa._results.mixture import Mixture
 from bayesdoa._results.predictive import Predicted

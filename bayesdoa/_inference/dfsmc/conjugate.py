@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 
 from bayesdoa._inference.density.target import Target
 from bayesdoa._inference.dfsmc.sbl import Gamma
+from bayesdoa._model.built_in import prior_of
 from bayesdoa._model.coupling import Toeplitz, Uncoupled, has_lags, lag_form
 from bayesdoa._model.grid_model import DEFAULT_COUPLING, DEFAULTS
 from bayesdoa._model.priors import is_plain, one_part
@@ -32,7 +33,7 @@ class Conjugate(NamedTuple):
         linear = isinstance(kind, Uncoupled) or toeplitz_lags(target)
         if linear and has_lags(kind) and is_plain(priors, "gains"):
             hyperprior = _gamma(getattr(kind, "precision", None), least_shape=0.0)
-            terms = lag_form(kind, target.array).terms
+            terms = prior_of(kind, target.array)
             if terms.is_exact:
                 normal = terms.mean, terms.sd**-2
         return Conjugate(

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bayesdoa._arrays.angles import Floats
-from bayesdoa._inference.narrowband.parts import CalibrationErrors, Part, Sizes
+from bayesdoa._inference.narrowband.block import Block
 from bayesdoa._inference.problem import Problem
+from bayesdoa._model.calibration import CalibrationErrors
 
 # The log of the odds against a source where a calibration was not surveyed. The response is so
 # vague there that it can pass for an alias of almost anything.
@@ -17,13 +18,12 @@ UNSURVEYED_COST = 4.0
 ERROR_SCALES, ERROR_ODDS = np.array([1.0, 2.0, 4.0]), np.array([0.9, 0.09, 0.01])
 
 
-def error_parts(problem: Problem, angles: Floats) -> list[Part]:
-    """Return the part for the calibration's error at these angles, if there is one."""
+def error_blocks(problem: Problem, angles: Floats) -> list[Block]:
+    """Return the block for the calibration's error at these angles, if there is one."""
     if (doubt := problem.uncertainty) is None or not len(angles):
         return []
-    size = len(angles) * doubt.size
-    prior = Sizes(np.zeros(size), np.ones((1, size)), ERROR_SCALES, np.log(ERROR_ODDS)[None])
-    return [CalibrationErrors(lambda _: prior, roots=doubt.at(angles))]
+    errors = CalibrationErrors(doubt.at(angles))
+    return [Block(problem.array, (errors,), None, ERROR_SCALES, np.log(ERROR_ODDS)[None])]
 
 
 def has_same_error(problem: Problem, start: Floats, end: Floats) -> bool:

@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from bayesdoa._arrays.angles import Floats
-from bayesdoa._inference.narrowband import parts
-from bayesdoa._inference.narrowband.fitter import Fitter, Setting
+from bayesdoa._inference.narrowband.block import Block, mixing_of
+from bayesdoa._inference.narrowband.fitter import Fitter
 from bayesdoa._inference.narrowband.gain_map import gain_map
-from bayesdoa._inference.narrowband.menu import CORRELATION, Menu
+from bayesdoa._inference.narrowband.menu import Menu
 from bayesdoa._inference.narrowband.misfit import residuals, signal_basis
-from bayesdoa._inference.narrowband.parts import Part
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.residual import Residual, Residuals, freedom
 from bayesdoa._inference.search.likelihood import GainMap
+from bayesdoa._model.built_in import (
+    Stage,
+)
+from bayesdoa._model.source import Cluster
 
 _CHANCE = 0.01  # A residual that chance would pass less often than this leaves room for better.
 _MANY_DIMENSIONS = 40  # A wrong coupling does not fit this many down to the noise by chance.
@@ -32,13 +33,13 @@ class Fitted:
     problem: Problem
     menu: Menu
     fit: Fitter
-    # Whether it grew, part by part, from a mode with these sources and nothing that bends waves.
+    # Whether it grew, block by block, from a mode with these sources and nothing that bends waves.
     is_from_bare: bool = False
 
     @property
-    def correlation(self) -> Part | None:
-        """The part that correlates the sources, if they may be."""
-        return CORRELATION if CORRELATION in self.menu.optional else None
+    def correlation(self) -> Block | None:
+        """The block that correlates the sources, if they may be."""
+        return self.menu.correlation
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -48,8 +49,8 @@ class Fitted:
     def residuals(self) -> Residuals:
         fit, shares = self.fit, self.fit.shares_determined()
         of_parts, bending = shares[fit.angles.size :], shares[: fit.angles.size].sum()
-        for part, place in zip(fit.parts, fit.places, strict=True):
-            bending += of_parts[place].sum() if part.bends_waves else 0
+        for block, place in zip(fit.blocks, fit.places, strict=True):
+            bending += of_parts[place].sum() if block.perturbs_manifold else 0
         spent = float(bending), float(shares.sum())
         return residuals(fit.at, self.basis, len(fit.angles), self.problem.data.snapshots, spent)
 
@@ -61,27 +62,27 @@ class Fitted:
         return Residual(energy, max(rank * rank - len(self.fit.angles), 0.5))
 
     @property
-    def bending(self) -> list[Part]:
-        return [part for part in self.fit.parts if part.bends_waves and part.slot]
+    def bending(self) -> list[Block]:
+        return [block for block in self.fit.blocks if block.perturbs_manifold and block.slot]
 
     @property
     def is_bent(self) -> bool:
-        """Whether the data's wavefronts differ from plane waves, fitted by a part or not."""
+        """Whether the data's wavefronts differ from plane waves, fitted by a block or not."""
         return bool(self.bending) or self.residuals.across.exceeds(self.tempered_by, _CHANCE)
 
     @property
     def is_settled(self) -> bool:
-        """Whether it leaves only chance, and not because its parts are free to fit anything."""
+        """Whether it leaves only chance, and not because its blocks are free to fit anything."""
         is_tight = self.residuals.across.dimensions > _MANY_DIMENSIONS
-        own = (part for part in self.fit.parts if part in self.menu.optional and part.slot)
-        is_rigid = all(isinstance(part, parts.Coupling) and is_tight for part in own)
+        own = (block for block in self.fit.blocks if block in self.menu.optional and block.slot)
+        is_rigid = all(block.stage == Stage.COUPLING and is_tight for block in own)
         return is_rigid and not self.room
 
     @cached_property
     def powers_place(self) -> slice:
         """Where the log powers lie among the fit's x."""
-        pairs = zip(self.fit.parts, self.fit.places, strict=True)
-        return next((place for part, place in pairs if isinstance(part, parts.Powers)), slice(0))
+        pairs = zip(self.fit.blocks, self.fit.places, strict=True)
+        return next((place for block, place in pairs if block.stage == Stage.POWERS), slice(0))
 
     @property
     def log_powers(self) -> Floats:
@@ -90,10 +91,10 @@ class Fitted:
     @property
     def log_apart(self) -> float:
         """The log probability that the sources count as distinct, given their shapes."""
-        cluster, angles = self.fit.parts[0], self.fit.angles
-        if not isinstance(cluster, parts.Cluster):
+        cluster, angles = self.fit.blocks[0].component, self.fit.angles
+        if not isinstance(cluster, Cluster):
             return 0.0
-        return cluster.log_apart(angles, self.fit.x)
+        return float(cluster._log_distinct(angles, self.fit.x))
 
     @cached_property
     def tempered_by(self) -> float:
@@ -113,8 +114,11 @@ class Fitted:
         fit = self.fit
         if fit.data.tempering.is_given:
             return 1e6
-        pairs = zip(fit.parts, fit.priors, strict=True)
-        if any(part.bends_waves and part.slot and len(prior.scales) > 1 for part, prior in pairs):
+        pairs = zip(fit.blocks, fit.priors, strict=True)
+        if any(
+            block.perturbs_manifold and block.slot and len(prior.scales) > 1
+            for block, prior in pairs
+        ):
             sources, sensors = len(fit.angles), self.problem.array.sensors
             return max(len(self.basis) * (2 * max(sensors - sources, 1) - 1), 3)
         return freedom(self.residuals, self.misfit, self.problem.data, len(fit.angles))
@@ -146,25 +150,9 @@ class Fitted:
         if mixing is not None:
             matrix = matrix @ mixing
         if not len(self.fit.angles) and self.problem.response is not None:
-            matrix = matrix @ self.problem.response  # With no source, it is not among the parts.
+            matrix = matrix @ self.problem.response  # With no source, it is not among the blocks.
         return matrix @ self.problem.scan.steering
 
     @cached_property
     def gains(self) -> GainMap:
         return gain_map(self.fit, self.white, self.menu.powers, self.powers_place)
-
-
-def mixing_of(settings: Mapping[Part, Setting], with_response: bool = True) -> Any:
-    """Return the matrix that some parts put on a steering vector, or None if there is none."""
-    matrix = None
-    for part, (x, _) in settings.items():
-        if isinstance(part, parts.Coupling):
-            own = part.matrix(x).matrix
-        elif isinstance(part, parts.Gains | parts.ChannelLevels):
-            own = np.diag(part.factors(x))
-        elif isinstance(part, parts.Response) and with_response:
-            own = part.matrix
-        else:
-            continue
-        matrix = own if matrix is None else own @ matrix
-    return matrix

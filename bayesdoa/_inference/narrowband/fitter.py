@@ -1,7 +1,7 @@
 """Fisher scoring in a trust region: from a start to a mode, and the Gaussian that fits there.
 
-The unknowns are the angles, and each part's x = mean + sd · z, whose z has a prior of N(0, I).
-Between steps, the misfit and each part's size are set to their likeliest values.
+The unknowns are the angles, and each block's x = mean + sd · z, whose z has a prior of N(0, I).
+Between steps, the misfit and each block's size are set to their likeliest values.
 """
 
 from __future__ import annotations
@@ -17,9 +17,9 @@ from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import Array, shape_of
+from bayesdoa._inference.narrowband.block import Block, Setting
 from bayesdoa._inference.narrowband.directions import Directions
 from bayesdoa._inference.narrowband.misfit import Tempering
-from bayesdoa._inference.narrowband.parts import Part
 from bayesdoa._inference.narrowband.scoring import Expansion
 from bayesdoa._inference.sizes import Sized, weigh_sizes
 
@@ -28,7 +28,7 @@ _ITERATIONS = 30
 # The gain that is left is at most this many times what the next step promises. A step does not
 # see that the noise will fall with the residual.
 _OPTIMISM = 12.0
-_LONGEST_STEP = 3.0  # in standard deviations of a part's prior
+_LONGEST_STEP = 3.0  # in standard deviations of a block's prior
 _FAR = 0.05  # nats a snapshot. From this far off, variances step on their own scale, not the log.
 _STEEPEST_FALL = 0.02  # of a variance, in one step
 
@@ -41,28 +41,21 @@ class Data(NamedTuple):
     tempering: Tempering
 
 
-class Setting(NamedTuple):
-    """A part's unknowns, and which of its priors is in force."""
-
-    x: Floats
-    size: tuple[int, int] = (0, 0)
-
-
 class Fitter:
     """One fit. Its attributes describe the present point, and at the end the mode."""
 
     def __init__(
-        self, data: Data, directions: Directions, angles: Floats, settings: Mapping[Part, Setting]
+        self, data: Data, directions: Directions, angles: Floats, settings: Mapping[Block, Setting]
     ) -> None:
         self.data, self.directions, self.angles = data, directions, angles
-        self.parts: Sequence[Part] = list(settings)
-        self.priors = [part.prior(len(angles)) for part in self.parts]
+        self.blocks: Sequence[Block] = list(settings)
+        self.priors = [block.prior(len(angles)) for block in self.blocks]
         self.sizes = [setting.size for setting in settings.values()]
         ends = np.cumsum([0, *(len(setting.x) for setting in settings.values())]).tolist()
         self.places = [slice(*pair) for pair in pairwise(ends)]
         self.x = np.concatenate([setting.x for setting in settings.values()])
         self.mean = np.concatenate([prior.mean for prior in self.priors])
-        self.rates = np.repeat([part.rate for part in self.parts], np.diff(ends))
+        self.rates = np.repeat([block.component._rate for block in self.blocks], np.diff(ends))
         self.sd = np.concatenate([p.sd(s) for p, s in zip(self.priors, self.sizes, strict=True)])
         self.work = 0  # multiplications so far
         self.converged, self.determined = False, float(angles.size + len(angles) + 1)
@@ -109,9 +102,9 @@ class Fitter:
         return float(self.log_likelihood + self._log_misfits + prior + volume + ahead)
 
     @property
-    def settings(self) -> dict[Part, Setting]:
-        triples = zip(self.parts, self.places, self.sizes, strict=True)
-        return {part: Setting(self.x[place], size) for part, place, size in triples}
+    def settings(self) -> dict[Block, Setting]:
+        triples = zip(self.blocks, self.places, self.sizes, strict=True)
+        return {block: Setting(self.x[place], size) for block, place, size in triples}
 
     @cached_property
     def root(self) -> Floats:
@@ -136,7 +129,7 @@ class Fitter:
 
     def _expand(self, angles: Floats, x: Floats) -> Expansion:
         values = [x[place] for place in self.places]
-        return Expansion(self.data.array, self.data.factor, angles, self.parts, values)
+        return Expansion(self.data.array, self.data.factor, angles, self.blocks, values)
 
     def _linearise(self) -> None:
         """Work out the quadratic model in the arcs and z, and the step to its maximum."""
@@ -199,14 +192,14 @@ class Fitter:
         return self.snapshots * at.cost + self.directions.energy(angles) + float(z @ z) / 2
 
     def _resize(self) -> bool:
-        """Sum each part's evidence over its sizes. Switch to a clearly likelier one, and say so."""
+        """Sum each block's evidence over its sizes. Return whether any size was changed."""
         self._log_sizes, has_changed = 0.0, False
         for index, (prior, place) in enumerate(zip(self.priors, self.places, strict=True)):
             size = self.sizes[index]
             if prior.log_odds.size == 1:
                 self._log_sizes += float(prior.log_odds[size])
                 continue
-            sized = self.evidence_for(self.parts[index])
+            sized = self.evidence_for(self.blocks[index])
             weights = sized.log_factors + prior.log_odds
             if weights[sized.best] > weights[size] + 0.5:
                 size = self.sizes[index] = sized.best
@@ -222,13 +215,13 @@ class Fitter:
             self._log_sizes += sized.log_total - float(sized.log_factors[size])
         return has_changed
 
-    def evidence_for(self, part: Part) -> Sized:
-        """Return the evidence for one of the fit's parts over its absence."""
-        return weigh_sizes(self.priors[self.parts.index(part)], *self.likelihood_of(part))
+    def evidence_for(self, block: Block) -> Sized:
+        """Return the evidence for one of the fit's blocks over its absence."""
+        return weigh_sizes(self.priors[self.blocks.index(block)], *self.likelihood_of(block))
 
-    def likelihood_of(self, part: Part) -> tuple[Floats, Floats]:
-        """Return the information and the pull on one part's x, with the rest integrated out."""
-        place = self.places[self.parts.index(part)]
+    def likelihood_of(self, block: Block) -> tuple[Floats, Floats]:
+        """Return the information and the pull on one block's x, with the rest integrated out."""
+        place = self.places[self.blocks.index(block)]
         own = slice(place.start + self.angles.size, place.stop + self.angles.size)
         rest = np.r_[: own.start, own.stop : len(self._scale)]
         information = self.snapshots * self.at.information[own]

@@ -15,8 +15,8 @@ from bayesdoa._arrays.peaks import energy
 from bayesdoa._data.eigen import NOISE_FLOOR, Eigen
 from bayesdoa._data.observations import Observations
 from bayesdoa._inference.narrowband import scans
+from bayesdoa._inference.narrowband.block import Block
 from bayesdoa._inference.narrowband.directions import Azimuths
-from bayesdoa._inference.narrowband.parts import Coupling
 from bayesdoa._inference.problem import Problem
 
 _STRONG = 4.0  # Uneven noise can make an eigenvalue of up to about this many times the rest.
@@ -86,21 +86,21 @@ def sparse_guess(problem: Problem, most: int) -> Floats:
 
 
 def coupled_guesses(
-    problem: Problem, sources: int, prior: Azimuths, couplings: Sequence[Coupling]
-) -> Iterator[tuple[Floats, Coupling, Floats]]:
+    problem: Problem, sources: int, prior: Azimuths, couplings: Sequence[Block]
+) -> Iterator[tuple[Floats, Block, Floats]]:
     """Yield angles with a coupling's unknowns. Strong coupling has modes that trap a climb."""
-    plain = [each for each in couplings if each.form.reference is None]
-    banded = [each for each in plain if not each.form.inverse]
+    plain = [each for each in couplings if each.constants.reference is None]
+    banded = [each for each in plain if not each.constants.inverse]
     if isinstance(array := problem.array, ULA) and banded:
         yield from _on_a_line(problem, array, sources, prior, banded[0])
     else:
-        probes = [each for each in plain if each.form.inverse] or banded
+        probes = [each for each in plain if each.constants.inverse] or banded
         yield from _under_typical(problem, sources, prior, probes)
 
 
 def _on_a_line(
-    problem: Problem, array: ULA, sources: int, prior: Azimuths, coupling: Coupling
-) -> Iterator[tuple[Floats, Coupling, Floats]]:
+    problem: Problem, array: ULA, sources: int, prior: Azimuths, coupling: Block
+) -> Iterator[tuple[Floats, Block, Floats]]:
     """Estimate Toeplitz terms linearly, at each plain guess and at the peaks of RARE."""
     points, guesses = problem.scan, list(plain_guesses(problem, sources, prior))
     subspace = np.linalg.qr(problem.before_response(_basis(problem, sources)))[0]
@@ -108,17 +108,17 @@ def _on_a_line(
         if sources + 2 * lags < array.sensors and sources <= problem.data.eigen.rank:
             found = scans.peaks(points, scans.rare(array, points.steering, subspace, lags), sources)
             guesses += [] if found is None else [found]
-    lags = min(4, coupling.form.lags)
+    lags = min(4, coupling.constants.lags)
     for index, angles in enumerate(guesses):
         if not index or pairing_gaps(array, np.array(guesses[:index]), angles[None]).min() > 0.15:
-            terms = np.zeros(coupling.form.lags, complex)
+            terms = np.zeros(coupling.constants.lags, complex)
             terms[:lags] = scans.toeplitz_terms(array, angles, subspace, lags)
             yield angles, coupling, terms.view(float)
 
 
 def _under_typical(
-    problem: Problem, sources: int, prior: Azimuths, couplings: Sequence[Coupling]
-) -> list[tuple[Floats, Coupling, Floats]]:
+    problem: Problem, sources: int, prior: Azimuths, couplings: Sequence[Block]
+) -> list[tuple[Floats, Block, Floats]]:
     """No algebra sees through coupling on every shape, so scan under each of some typical ones."""
     basis, scored = _basis(problem, sources), []
     for coupling in couplings:
@@ -126,7 +126,7 @@ def _under_typical(
         for phase in _PHASES:
             x = sizes.mean.copy()
             x.view(complex)[0] += math.sqrt(2) * sizes.shapes[0, 0] * phase
-            mixing = coupling.matrix(x).matrix
+            mixing = coupling.mixing(x)
             vectors = problem.through_response(mixing) @ problem.scan.steering
             angles = None
             if sources <= problem.data.eigen.rank:
@@ -135,7 +135,7 @@ def _under_typical(
                 angles = _pursuit(problem, vectors, sources, prior)
             held = np.linalg.qr(problem.responses(angles, mixing))[0].conj().T @ basis
             scored.append((-energy(held).sum(), angles, coupling, x))
-    kept: list[tuple[Floats, Coupling, Floats]] = []
+    kept: list[tuple[Floats, Block, Floats]] = []
     for _, angles, coupling, x in sorted(scored, key=lambda each: each[0]):
         earlier = np.array([old for old, own, _ in kept if own is coupling])
         if not len(earlier) or pairing_gaps(problem.array, earlier, angles[None]).min() > 0.15:

@@ -10,27 +10,27 @@ import numpy as np
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._data.eigen import NOISE_FLOOR
-from bayesdoa._inference.narrowband.calibrated import error_parts, has_same_error, survey_costs
-from bayesdoa._inference.narrowband.changes import part_moves
+from bayesdoa._inference.narrowband.block import Block
+from bayesdoa._inference.narrowband.calibrated import error_blocks, has_same_error, survey_costs
+from bayesdoa._inference.narrowband.changes import block_moves
 from bayesdoa._inference.narrowband.directions import Azimuths, Directions
 from bayesdoa._inference.narrowband.fitted import Fitted
 from bayesdoa._inference.narrowband.fitter import Data, Fitter
 from bayesdoa._inference.narrowband.menu import Menu
 from bayesdoa._inference.narrowband.misfit import Tempering
-from bayesdoa._inference.narrowband.parts import Part
 from bayesdoa._inference.narrowband.settings import first_settings
 from bayesdoa._inference.narrowband.starts import Starts
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.likelihood import GainMap, Likelihood, Mode, Move, Start
 
 _directions = lru_cache(maxsize=64)(Directions)
-# A fit of many sources with many parts is costly. So a search is held to this many multiplications,
-# which take up to a minute, and more for each N³.
+# A fit of many sources with many blocks is costly. So a search is held to this many
+# multiplications, which take up to a minute, and more for each N³.
 _WORK, _WORK_A_CUBE = 2.5e10, 3e4
 
 
 class Narrowband(Likelihood):
-    """Snapshots that are CN(0, Σ), where Σ has up to ``most`` sources and parts from a menu."""
+    """Snapshots that are CN(0, Σ), where Σ has up to ``most`` sources and blocks from a menu."""
 
     def __init__(
         self, problem: Problem, menu: Menu, prior: Azimuths, most: int, misfit: float | None = None
@@ -94,15 +94,15 @@ class Narrowband(Likelihood):
 
     def changes(self, mode: Mode, is_best: bool) -> Iterable[Move]:
         can_count = self.prior.is_exchangeable
-        return part_moves(mode, is_best, can_count, can_count and mode.count < self.most)
+        return block_moves(mode, is_best, can_count, can_count and mode.count < self.most)
 
-    def _climb(self, start: Start, chosen: frozenset[Part], least: float) -> Fitter | None:
+    def _climb(self, start: Start, chosen: frozenset[Block], least: float) -> Fitter | None:
         problem = self.problem
         directions = _directions(self.prior, len(start.angles), problem.sector, problem.sky)
-        # Where only the parts change, the fit goes on from the very point where its parent stopped.
+        # Where only the blocks change, the fit goes on from the point where its parent stopped.
         parent = start.unmoved_parent
         angles = directions.ordered(start.angles) if parent is None else parent.state.fit.angles
-        every = [*self.menu.fixed, *chosen, *error_parts(problem, angles)]
+        every = [*self.menu.fixed, *chosen, *error_blocks(problem, angles)]
         try:
             settings = first_settings(problem, start, every, angles)
             fit = Fitter(self._data, directions, angles, settings)

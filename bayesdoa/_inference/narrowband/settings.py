@@ -1,4 +1,4 @@
-"""Where each part's unknowns begin."""
+"""Where each block's unknowns begin."""
 
 from __future__ import annotations
 
@@ -12,62 +12,65 @@ from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import steering_at
 from bayesdoa._arrays.peaks import energy
 from bayesdoa._data.eigen import NOISE_FLOOR
-from bayesdoa._inference.narrowband import parts
-from bayesdoa._inference.narrowband.fitted import mixing_of
-from bayesdoa._inference.narrowband.fitter import Setting
-from bayesdoa._inference.narrowband.parts import Part, in_order
+from bayesdoa._inference.narrowband.block import Block, Setting, in_order, mixing_of
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.likelihood import Start
-from bayesdoa._model.sites import correlation_site
+from bayesdoa._model.built_in import (
+    NoiseStack,
+    Stage,
+)
+from bayesdoa._model.signals import correlation_site
 
 _FARTHEST = 5.0  # standard deviations from its prior's mean, at which a level may begin
 
 
 def first_settings(
-    problem: Problem, start: Start, every: Iterable[Part], angles: Floats
-) -> dict[Part, Setting]:
-    """Begin each part as the start hints, or as in the parent, or else afresh."""
+    problem: Problem, start: Start, every: Iterable[Block], angles: Floats
+) -> dict[Block, Setting]:
+    """Begin each block as the start hints, or as in the parent, or else afresh."""
     sources, hints, parent = len(angles), start.hints or {}, start.parent
     known = {} if parent is None else parent.state.fit.settings
     has_moved = start.unmoved_parent is None
     settings = {}
-    for part in in_order(part for part in every if part.least_sources <= sources):
-        x, size = hints.get(part) or known.get(part) or (part.first(sources), (0, 0))
-        is_stale = has_moved and part.is_per_source and part not in hints
-        settings[part] = Setting(part.first(sources) if is_stale else x, size)
+    for block in in_order(block for block in every if block.least_sources <= sources):
+        x, size = hints.get(block) or known.get(block) or (block.initial(sources), (0, 0))
+        is_stale = has_moved and block.component._is_per_source and block not in hints
+        settings[block] = Setting(block.initial(sources) if is_stale else x, size)
 
-    # A part that is added has no effect at first, so the parent's levels still suit.
-    adds_correlation = any(isinstance(part, parts.Correlation) for part in hints)
+    # A block that is added has no effect at first, so the parent's levels still suit.
+    adds_correlation = any(block.stage == Stage.CORRELATION for block in hints)
     if not has_moved and known.keys() <= settings.keys() and not adds_correlation:
         return settings
     return settings | _levels(problem, settings, angles)
 
 
-def _levels(problem: Problem, settings: dict[Part, Setting], angles: Floats) -> dict[Part, Setting]:
-    """Return the powers, the correlations and the noise variance that suit the other parts."""
+def _levels(
+    problem: Problem, settings: dict[Block, Setting], angles: Floats
+) -> dict[Block, Setting]:
+    """Return the powers, the correlations and the noise variance that suit the other blocks."""
     n = problem.array.sensors
-    noise = parts.Noise(np.zeros(n), np.zeros((0, n)))
-    for part, (x, _) in settings.items():
-        if isinstance(part, parts.ChannelLevels | parts.NoiseLevels):
-            noise = part.on_noise(noise, x)
+    noise = NoiseStack.white(n)
+    for block, (x, _) in settings.items():
+        if block.stage in (Stage.CHANNEL_LEVELS, Stage.NOISE_LEVELS):
+            noise = block.on_noise(noise, x)
     weights = np.exp(-noise.log_variances / 2)[:, None]
     vectors, mixing = steering_at(problem.array, angles)[0], mixing_of(settings)
     vectors = weights * (vectors if mixing is None else mixing @ vectors)
     data = problem.data
     covariance, variance = _likely_levels(vectors, weights * data.eigen.factor, data.snapshots)
 
-    levels: dict[Part, Setting] = {}
-    for part in settings:
-        if isinstance(part, parts.Powers):
+    levels: dict[Block, Setting] = {}
+    for block in settings:
+        if block.stage == Stage.POWERS:
             x = np.log(covariance.diagonal().real)
-        elif isinstance(part, parts.NoiseVariance):
+        elif block.stage == Stage.NOISE_VARIANCE:
             x = np.log([variance])
-        elif isinstance(part, parts.Correlation):
+        elif block.stage == Stage.CORRELATION:
             x = correlation_site(covariance + 0j).ravel()
         else:
             continue
-        mean, (sd,), *_ = part.prior(len(angles))
-        levels[part] = Setting(
+        mean, (sd,), *_ = block.prior(len(angles))
+        levels[block] = Setting(
             np.minimum(np.maximum(x, mean - _FARTHEST * sd), mean + _FARTHEST * sd)
         )
     return levels

@@ -9,12 +9,14 @@ import numpy as np
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.narrowband import guesses
+from bayesdoa._inference.narrowband.block import Block, Setting
 from bayesdoa._inference.narrowband.directions import Azimuths
-from bayesdoa._inference.narrowband.fitter import Setting
-from bayesdoa._inference.narrowband.menu import CORRELATION, Menu
-from bayesdoa._inference.narrowband.parts import Coupling, Part
+from bayesdoa._inference.narrowband.menu import Menu
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.likelihood import Mode, Start
+from bayesdoa._model.built_in import (
+    Stage,
+)
 
 _LOOK_AHEAD = 3  # Of several sources that are missing, the first few may not pay for themselves.
 
@@ -65,11 +67,15 @@ class Starts:
             yield from (Start(base, angles) for angles in self._sparse())
         if best.is_settled or not best.state.is_bent:
             return
-        couplings = [part for part in (*self.menu.optional, *base) if isinstance(part, Coupling)]
-        others = frozenset(part for part in best.parts if part in base or not part.bends_waves)
+        couplings = [
+            block for block in (*self.menu.optional, *base) if block.stage == Stage.COUPLING
+        ]
+        others = frozenset(
+            block for block in best.parts if block in base or not block.perturbs_manifold
+        )
         for count in self._new({min(best.count, eigen.rank), best.count}, self._coupled, best):
-            for angles, part, x in guesses.coupled_guesses(problem, count, self.prior, couplings):
-                yield Start(others | {part}, angles, best, {part: Setting(x)})
+            for angles, block, x in guesses.coupled_guesses(problem, count, self.prior, couplings):
+                yield Start(others | {block}, angles, best, {block: Setting(x)})
 
     def _sparse(self) -> list[Floats]:
         """Return a guess that may have more sources than sensors, once, where there may be."""
@@ -88,10 +94,10 @@ class Starts:
         tried |= new
         return sorted(new)
 
-    def _correlation_at(self, angles: Floats) -> frozenset[Part]:
-        """Return the part for correlation, if sources at these angles would clearly need it."""
+    def _correlation_at(self, angles: Floats) -> frozenset[Block]:
+        """Return the block for correlation, if sources at these angles would clearly need it."""
         count, data = len(angles), self.problem.data
-        if CORRELATION not in self.menu.optional or not 1 < count < self.problem.array.sensors:
+        if self.menu.correlation is None or not 1 < count < self.problem.array.sensors:
             return frozenset()
         # The sources' covariance by least squares, less nearly all that the noise adds to it.
         vectors = self.problem.responses(angles)
@@ -106,4 +112,4 @@ class Starts:
         gain = np.log(powers).sum() - log_det if sign.real > 0 else math.inf
         cost = math.comb(count, 2) * (math.log(data.snapshots) + 4)  # a little over BIC's
         is_needed = data.snapshots >= count and data.snapshots * gain > cost
-        return frozenset([CORRELATION] if is_needed else [])
+        return frozenset([self.menu.correlation] if is_needed else [])

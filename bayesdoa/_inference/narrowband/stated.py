@@ -18,23 +18,25 @@ from scipy.special import gammaincinv
 
 from bayesdoa._arrays.angles import Floats, Sector, nearest_turn
 from bayesdoa._arrays.base import Array
-from bayesdoa._inference.narrowband import menu, parts
+from bayesdoa._inference.narrowband import menu
+from bayesdoa._inference.narrowband.block import Block
 from bayesdoa._inference.narrowband.couplings import USUAL_SCALE, Couplings, couplings_for, log_odds
 from bayesdoa._inference.narrowband.directions import Azimuths
 from bayesdoa._inference.narrowband.menu import Menu
-from bayesdoa._inference.narrowband.parts import Part
 from bayesdoa._inference.narrowband.powers import PowerPrior
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.prior import default_counts
-from bayesdoa._inference.sizes import gaussian_prior
 from bayesdoa._model import defaults
+from bayesdoa._model.built_in import (
+    built_in_pieces,
+    prior_of,
+)
+from bayesdoa._model.calibration import Response
 from bayesdoa._model.circular import is_circular
-from bayesdoa._model.coupling import Coupling, Toeplitz, Uncoupled, has_lags, lag_form
-from bayesdoa._model.gains import Gains
-from bayesdoa._model.noise import CORRELATION_SD, CorrelatedNoise, UnequalNoise
+from bayesdoa._model.coupling import Coupling, Toeplitz, Uncoupled
 from bayesdoa._model.priors import SLOTS, Priors, rivals, stated
-from bayesdoa._model.sites import NO_SPREAD, check_shape, fixed_value, gaussian
-from bayesdoa._model.source import Cluster, Distorted
+from bayesdoa._model.signals import Correlation
+from bayesdoa._model.sites import check_shape, fixed_value, gaussian
 from bayesdoa._util.deferred import dist
 from bayesdoa._util.errors import InputError
 
@@ -52,13 +54,15 @@ class Translation(NamedTuple):
 
 def translate(problem: Problem, priors: Priors, with_faults: bool) -> Translation:
     """``with_faults`` opens the slots that the priors leave out to the usual faults."""
-    array, optional, inexact = problem.array, list[Part](), set[str]()
+    array, optional, inexact = problem.array, list[Block](), set[str]()
     fields = stated(priors).keys()
-    choices: list[list[tuple[tuple[Part, ...], float]]] = []
+    choices: list[list[tuple[tuple[Block, ...], float]]] = []
     for slot in SLOTS:
         named = rivals(priors, slot) if slot in fields else ()
-        twins = [_twins(part, array) for part in named]
-        if not all(each is not None and each.is_exact for each in twins):
+        twins = [built_in_pieces(each) for each in named]
+        if not all(
+            each is not None and all(prior_of(p, array).is_exact for p in each) for each in twins
+        ):
             inexact.add(slot)
         if named and None not in twins:
             choices.append(_choices(problem, slot, named))
@@ -70,26 +74,30 @@ def translate(problem: Problem, priors: Priors, with_faults: bool) -> Translatio
             if slot == "noise" and problem.sky is None and not fields & _NOISE_LEVEL:
                 optional.append(menu.diffuse_field(array, problem.response))
 
-    fixed, powers = menu.DEFAULT_LEVELS, PowerPrior(*defaults.LOG_SOURCE_POWER, is_default=True)
+    fixed, powers = (
+        menu.levels(array, defaults.LOG_SOURCE_POWER, defaults.LOG_NOISE_VARIANCE),
+        PowerPrior(*defaults.LOG_SOURCE_POWER, is_default=True),
+    )
     if fields - {*SLOTS, "direction", "count"}:
         power, noise = (_log_moments(priors, name, problem.sources, inexact) for name in _LEVELS)
-        fixed, powers = menu.levels(power, noise), PowerPrior(*power, power == powers[:2])
+        fixed, powers = menu.levels(array, power, noise), PowerPrior(*power, power == powers[:2])
     if problem.response is not None:
-        nothing = gaussian_prior(lambda _: (np.zeros(0), 1.0))
-        fixed += (parts.Response(nothing, matrix=problem.response),)
+        fixed += (Block(array, (Response(problem.response),)),)
     if priors.correlation is None:
-        optional.append(menu.CORRELATION)
+        optional.append(menu.correlation(array, defaults.CORRELATION_SD))
     elif (moments := gaussian(priors.correlation, (1, 2))) is None:
-        optional.append(menu.CORRELATION)
+        optional.append(menu.correlation(array, defaults.CORRELATION_SD))
         inexact.add("correlation")
     elif not _is_zero(priors.correlation):
-        fixed += (menu.correlation(*moments),)
+        fixed += (Block(array, (Correlation(*moments),)),)
     inexact |= fields & {"elevation"}
 
-    optional = [part for part in optional if part.least_snapshots <= problem.data.snapshots]
+    optional = [
+        block for block in optional if block.component._least_snapshots <= problem.data.snapshots
+    ]
     bases = {}
     for combination in itertools.product(*choices):
-        chosen = frozenset(part for own, _ in combination for part in own)
+        chosen = frozenset(block for own, _ in combination for block in own)
         bases[chosen] = sum(odds for _, odds in combination)
     azimuths = azimuth_prior(priors.direction, problem.sources, problem.sector)
     inexact |= set() if azimuths.is_exact else {"direction"}
@@ -97,8 +105,8 @@ def translate(problem: Problem, priors: Priors, with_faults: bool) -> Translatio
 
 
 @lru_cache(maxsize=16)
-def _default_couplings(array: Array, couplings: Couplings) -> list[Part]:
-    """Return one part for the Toeplitz bands of each form, and one for each impedance."""
+def _default_couplings(array: Array, couplings: Couplings) -> list[Block]:
+    """Return one block for the Toeplitz bands of each form, and one for each impedance."""
     coupled = tuple(each for each in couplings if not isinstance(each, Uncoupled))
     shares, families = log_odds(coupled), defaultdict(list)
     for each in coupled:
@@ -109,64 +117,30 @@ def _default_couplings(array: Array, couplings: Couplings) -> list[Part]:
             return menu.USUAL_COUPLING_ODDS
         return menu.COUPLING_ODDS * math.exp(shares[each.kind])
 
-    return [menu.coupling(array, own, map(odds, own)) for own in families.values()]
+    return [menu.of_one_size(array, own, "coupling", map(odds, own)) for own in families.values()]
 
 
 def _choices(
     problem: Problem, slot: str, named: tuple[Any, ...]
-) -> list[tuple[tuple[Part, ...], float]]:
-    """Return the fitter's parts for each of a slot's rivals, with its log prior probability."""
+) -> list[tuple[tuple[Block, ...], float]]:
+    """Return the fitter's blocks for each of a slot's rivals, with its log prior probability."""
     if slot == "coupling":
         named = couplings_for(problem, named)
     odds = log_rival_odds(slot, named)
-    twins = (_twins(part, problem.array) for part in named)
-    return [(own.parts, odds[p.kind]) for p, own in zip(named, twins, strict=True) if own]
+    return [
+        (
+            tuple(Block(problem.array, (p,), slot) for p in built_in_pieces(each) or ()),
+            odds[each.kind],
+        )
+        for each in named
+    ]
 
 
 def log_rival_odds(slot: str, named: tuple[Any, ...]) -> dict[str, float]:
     """Return the log prior probability of one of a slot's rivals, by its kind."""
     if slot == "coupling":
         return log_odds(named)
-    return {part.kind: -math.log(len(named)) for part in named}
-
-
-class _Twins(NamedTuple):
-    parts: tuple[Part, ...]
-    is_exact: bool = True
-
-
-def _twins(part: Any, array: Array) -> _Twins | None:
-    """Return the fitter's parts for a part of the model, or None for a class of a user's own."""
-    n, kind = array.sensors, type(part)
-
-    def twin(make: Any, prior: Any, default_sd: Floats) -> _Twins:
-        moments = None if prior is None else gaussian(prior, default_sd.shape)
-        used = moments or (np.zeros(default_sd.size), default_sd.ravel())
-        own = make(gaussian_prior(lambda _: used), (part,))
-        return _Twins((own,), prior is None or moments is not None)
-
-    def joined(own: Part, inner: Any) -> _Twins | None:
-        others = _Twins(()) if inner is None else _twins(inner, array)
-        return others and _Twins((own, *others.parts), others.is_exact)
-
-    if any(kind is type(slot.plain) for slot in SLOTS.values()):
-        return _Twins(())
-    if isinstance(part, Coupling) and has_lags(part):
-        return _Twins((menu.coupling(array, [part], [1.0]),), lag_form(part, array).terms.is_exact)
-    if kind is Gains:
-        sd = np.maximum([part.db, part.degrees], NO_SPREAD)
-        return twin(parts.Gains, part.prior, np.tile(sd, (n, 1)))
-    if kind is UnequalNoise:
-        return twin(parts.NoiseLevels, part.prior, np.full(n, part.db))
-    if kind is CorrelatedNoise:
-        (own,) = twin(parts.NoiseCorrelation, None, part.scale * CORRELATION_SD).parts
-        return joined(own, part.levels)
-    if kind is Cluster:
-        return _Twins((menu.cluster(array, part),), part.prior is None)
-    if kind is Distorted:
-        prior = gaussian_prior(lambda sources: (np.zeros(2 * n * sources), part.scale))
-        return joined(parts.PatternErrors(prior, (part,)), part.shape)
-    return None
+    return {block.kind: -math.log(len(named)) for block in named}
 
 
 def _is_zero(prior: Any) -> bool:

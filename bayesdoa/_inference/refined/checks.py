@@ -124,7 +124,7 @@ def _powers_inside(summary: Summary) -> np.ndarray:
 def _misfit_warning(summary: Summary) -> list[Notice]:
     """Say if the model leaves much more than noise, or needs very large faults not to."""
     found, model, data = summary.solution, summary.model, summary.problem.data
-    if found.words and _array_error(found) > _UNCALIBRATED:
+    if found.findings and _array_error(found) > _UNCALIBRATED:
         text = (
             "The fit is poor: it takes errors this large in the array to explain the data, so the "
             "directions may be far off. Calibrate the channels, and check their order and spacing."
@@ -133,7 +133,7 @@ def _misfit_warning(summary: Summary) -> list[Notice]:
     if found.residuals is None:
         return []
     # A residual that is small all over has been put down to the noise, in the explanations.
-    is_excused = found.words and (found.tempered_by - 1) / data.snapshots < _MOST_CORRELATION**2
+    is_excused = found.findings and (found.tempered_by - 1) / data.snapshots < _MOST_CORRELATION**2
     bound = POOR_MISFIT * (found.tempered_by if is_excused else 1)
     left = [each.ratio for each in found.residuals if each.exceeds(bound, _CHANCE)]
     if not left:
@@ -145,7 +145,7 @@ def _misfit_warning(summary: Summary) -> list[Notice]:
     is_white = not callable(model.form) and all(
         is_plain(model.priors, s) for s in ("noise", "source")
     )
-    if is_white and not found.words and data.eigen.shows_noise and len(summary.angles):
+    if is_white and not found.findings and data.eigen.shows_noise and len(summary.angles):
         noise, _ = data.eigen.noise(data.eigen.rank)
         best = gain(data.eigen.values[: data.eigen.rank], noise).sum()
         missed = 1 - gain(_powers_inside(summary), noise).sum() / max(best, 1e-300)

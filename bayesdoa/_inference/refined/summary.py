@@ -22,6 +22,7 @@ from bayesdoa._model.priors import SLOTS, rivals, stated
 from bayesdoa._results.alternatives import Alternative
 from bayesdoa._results.fit import Fit
 from bayesdoa._results.mixture import Mixture, density_spectrum
+from bayesdoa._util.findings import explanations
 from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
 
@@ -50,7 +51,9 @@ class Summary:
         self.solution = self.solutions[self.best]
 
     def _standing(self, term: Term) -> float:
-        return term.log_weight - _PLAINER * len(self.solutions[term].words)
+        return term.log_weight - _PLAINER * len(
+            {each.topic for each in self.solutions[term].findings}
+        )
 
     @cached_property
     def mixtures(self) -> list[Mixture]:
@@ -89,7 +92,7 @@ class Summary:
             coupling_kind=found.parts["coupling"].kind if couplings else None,
             coupling_weights=couplings,
             misfit=found.misfit,
-            explanations=dict(found.words),
+            explanations=explanations(found.findings),
             converged=found.converged,
             warnings=warnings,
             diagnostics={f"{slot}_weights": own for slot, own in shares.items()},
@@ -98,6 +101,7 @@ class Summary:
             probabilities=self.places.presence(self.inference.posterior.terms),
             alternatives=self._alternatives(),
             log_evidence=self.inference.posterior.log_evidence,
+            _findings=found.findings,
             _degrees_of_freedom=found.freedom,
             _mixture=around,
             _elevation_mixture=upward[0] if upward else None,
@@ -130,7 +134,7 @@ class Summary:
 
 
 def _alternative(answer: Answer) -> Alternative:
-    sites, words = as_sites(answer.angles()), solution_of(answer.terms[0]).words
+    sites, words = as_sites(answer.angles()), explanations(solution_of(answer.terms[0]).findings)
     return Alternative(sites["direction"], answer.probability, words, sites.get("elevation"))
 
 

@@ -123,7 +123,7 @@ class Traced(Likelihood):
     def _from(self, term: Term) -> Iterator[Start]:
         found, fitted = solution_of(term), term.mode.state
         kept = {slot: part for slot, part in found.parts.items() if slot not in self._named}
-        words = {slot: text for slot, text in found.words.items() if slot in kept}
+        findings = tuple(each for each in found.findings if each.topic in kept)
         log_kept = fitted.menu.log_prior_in(term.mode.parts, term.count, kept.keys())
         for places in itertools.product(*(range(len(named)) for named in self._named.values())):
             own, log_prior = {}, log_kept
@@ -132,7 +132,7 @@ class Traced(Likelihood):
                 log_prior += log_rival_odds(slot, named)[named[place].kind]
             key = describe(tuple(kept.values())), places
             choice = self._choices.setdefault(key, _Choice(log_prior))
-            origin = replace(found, parts=kept | own, words=words)
+            origin = replace(found, parts=kept | own, findings=findings)
             attempt = _Attempt(origin, fitted.menu.powers.log_alike(fitted.log_powers))
             yield Start(frozenset([choice]), term.angles, hints=attempt)
 
@@ -147,10 +147,10 @@ class Traced(Likelihood):
             mixing=run.value.coupling,
             misfit=self.misfit,
             residuals=left,
-            freedom=min(degrees, origin.freedom) if origin.words else degrees,
+            freedom=min(degrees, origin.freedom) if origin.findings else degrees,
             converged=gaussian.converged,
             gaussian=(target, gaussian),
-            tempered_by=origin.tempered_by if origin.words else 1.0,
+            tempered_by=origin.tempered_by if origin.findings else 1.0,
         )
 
     def _log_independence(self, run: Evaluation, gaussian: Laplace) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -35,15 +36,14 @@ from bayesdoa._model.choice import Model
 from bayesdoa._model.priors import Priors, is_plain, stated
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import MAX_TALKERS, InputError
+from bayesdoa._util.findings import Finding, explanations
 from bayesdoa._util.notices import Notice
 
 RAISED_ODDS = 1.0  # that the sources are above a flat array, and not level with it
 # Echoes, or a speed that is 2% off, shorten the delays as much as an elevation of this much does.
 _LEVEL_WITHIN = math.radians(12)
-TALKERS_IN_WORDS = "talkers, found where sounds set in; a power is a share of those moments"
 _MISFIT_ROUNDS = 6
 _FOR_TALKERS = {"count", "direction", "elevation", "gains"}  # the priors that their model has
-_TOPICS = {"gains": "gains", "shared_noise": "noise", "noise_levels": "noise"}  # else "geometry"
 
 
 def fit_wideband(method: str, problem: Problem, model: Model) -> tuple[Fit, Summary]:
@@ -65,7 +65,8 @@ def fit_wideband(method: str, problem: Problem, model: Model) -> tuple[Fit, Summ
         inference = with_refit(inference, found, _log_counts(problem, priors))
     summary = Summary(problem, model, inference)
     fit = summary.result(method, warnings + doubt_warnings(summary))
-    return replace(fit, explanations=_words(problem) | fit.explanations), summary
+    findings = (*_band_findings(problem), *fit._findings)
+    return replace(fit, explanations=explanations(findings), _findings=findings), summary
 
 
 def _has_own_priors(priors: Priors) -> bool:
@@ -196,19 +197,16 @@ def _finished(problem: Problem, mode: Mode, misfit: float | None) -> Mode:
     sites = as_sites(fit.angles) | fit.kernel.sites(fit.levels)
     sites |= faults.as_sites(array, mode.count, values)
     mixing = None if bins.diffuse is not None else np.eye(array.sensors) + 0j
-    words: dict[str, list[str]] = {}
+    findings = []
     for fault, x in fit.values.items():
         if fault.coupling is not None:
             mixing = faults.coupling_matrices(array, bins.scales[-1:], fault, x)[0]
         else:
-            topic = _TOPICS.get(fault.site, "geometry")
-            words.setdefault(topic, []).append(
-                faults.in_words(array, bins, fault.site, x if x.size else sites.get(fault.site, x))
-            )
+            value = x if x.size else sites.get(fault.site, x)
+            findings.append(faults.finding(array, bins, fault.site, value))
     if fit.kernel.measured_misfit(fit.levels) > POOR_MISFIT:
-        words.setdefault("noise", []).append(
-            "multipath or unknown errors leave more than noise would"
-        )
+        text = "multipath or unknown errors leave more than noise would"
+        findings.append(Finding("misfit", "noise", text))
     found = Solution(
         faults.as_parts(sds),
         sites,
@@ -217,23 +215,24 @@ def _finished(problem: Problem, mode: Mode, misfit: float | None) -> Mode:
         None,
         spread.freedom,
         fit.converged,
-        {topic: ", and ".join(texts) for topic, texts in words.items()},
+        tuple(findings),
     )
     return replace(mode, sd=spread.sd, state=found)
 
 
-def _words(problem: Problem) -> dict[str, str]:
+def _band_findings(problem: Problem) -> Iterator[Finding]:
     """Say which model was used for sound, and which channels were not."""
-    bins, words = problem.bins, {}
+    bins = problem.bins
     assert bins is not None
     if bins.onsets is not None:
-        words["signals"] = TALKERS_IN_WORDS
+        text = "talkers, found where sounds set in; a power is a share of those moments"
+        yield Finding("talkers", "signals", text)
     elif bins.diffuse is not None:
-        words["signals"] = "steady, so all moments count alike; a power is a share of the band's"
+        text = "steady, so all moments count alike; a power is a share of the band's"
+        yield Finding("steady-sound", "signals", text)
     if bad := sorted({*range(problem.array.sensors)} - {*bins.channels.tolist()}):
-        listed = ", ".join(map(str, bad))
-        words["channels"] = f"channel {listed} hears nothing that the others do, and was left out"
-    return words
+        text = "channel {channels} hears nothing that the others do, and was left out"
+        yield Finding("unused-channels", "channels", text, {"channels": ", ".join(map(str, bad))})
 
 
 def _check_served(priors: Priors) -> None:

@@ -55,7 +55,7 @@ def _rivals(model: Model, origin: Solution) -> Iterator[tuple[Solution, float]]:
     for chosen in itertools.product(*named.values()):
         parts = dict(zip(named, chosen, strict=True))
         log_prior = sum(log_rival_odds(slot, named[slot])[parts[slot].kind] for slot in named)
-        yield replace(origin, parts=parts, words={}), log_prior
+        yield replace(origin, parts=parts, findings=()), log_prior
 
 
 def _fit(problem: Problem, model: Model, origin: Solution) -> tuple[Mode, float]:

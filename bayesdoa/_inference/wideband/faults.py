@@ -17,8 +17,9 @@ from bayesdoa._data.bins import Bins
 from bayesdoa._inference.narrowband.menu import COUPLING_ODDS, GAIN_ODDS
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.sizes import Sizes, gaussian_prior, unknown_size
+from bayesdoa._model.built_in import as_complex, prior_of, site_values
 from bayesdoa._model.coupling import Impedance, Toeplitz, lag_form
-from bayesdoa._model.gains import TO_LOG, Gains
+from bayesdoa._model.gains import Gains
 from bayesdoa._model.noise import UnequalNoise
 from bayesdoa._model.priors import SLOTS
 from bayesdoa._model.wavefronts import (
@@ -30,6 +31,7 @@ from bayesdoa._model.wavefronts import (
     radius,
     wavefronts,
 )
+from bayesdoa._util.findings import Finding
 
 GEOMETRY_ODDS = 1.0  # of each fault of the wavefronts
 NOISE_ODDS = 0.3  # of each fault of the noise
@@ -79,7 +81,7 @@ def usual_faults(array: Array, is_sound: bool) -> tuple[Fault, ...]:
 
 
 def _coupling(array: Array, part: Any, odds: float) -> Fault:
-    terms = lag_form(part, array).terms
+    terms = prior_of(part, array)
     return Fault("coupling", gaussian_prior(lambda _: (terms.mean, terms.sd), odds), part)
 
 
@@ -91,20 +93,20 @@ def responses_with(problem: Problem, angles: Floats, values: Mapping[Fault, Floa
     receiver = Receiver(delays=sites.get("delay_errors"), response=problem.response)
     for fault, x in values.items():
         if fault.site == "gains":
-            receiver = receiver._replace(gains=np.exp(x.reshape(-1, 2) @ TO_LOG))
+            receiver = receiver._replace(gains=Gains()._effect(array, x))
         elif fault.coupling is not None:
             receiver = receiver._replace(coupling=coupling_matrices(array, bins.scales, fault, x))
     return receiver.heard(wavefronts(array, bins.scales, angles, sites), bins.scales, bins.channels)
 
 
 def coupling_matrices(array: Array, scales: Floats, fault: Fault, x: Floats) -> Any:
-    terms = _linear_terms(array, fault).basis @ np.ascontiguousarray(x).view(complex)
+    terms = _lag_basis(array, fault) @ as_complex(x)
     return coupling_across(array, scales, terms, fault.coupling)
 
 
 @lru_cache(maxsize=16)
-def _linear_terms(array: Array, fault: Fault) -> Any:
-    return lag_form(fault.coupling, array).terms
+def _lag_basis(array: Array, fault: Fault) -> Any:
+    return lag_form(fault.coupling, array).basis
 
 
 def _geometry(array: Array, sources: int, values: Mapping[Fault, Floats]) -> dict[str, Floats]:
@@ -119,9 +121,7 @@ def as_sites(array: Array, sources: int, values: Mapping[Fault, Floats]) -> dict
         if fault.site == "gains":
             sites["gains"] = x.reshape(-1, 2)
         elif fault.coupling is not None:
-            sizes = _linear_terms(array, fault).sites
-            pieces = np.split(x.reshape(-1, 2), np.cumsum(list(sizes.values()))[:-1])
-            sites |= dict(zip(sizes, pieces, strict=True))
+            sites |= site_values(fault.coupling, array, sources, x)
     return sites
 
 
@@ -141,24 +141,30 @@ def as_parts(sds: Mapping[Fault, Floats]) -> dict[str, Any]:
     return parts
 
 
-def in_words(array: Array, bins: Bins, site: str, x: Floats) -> str:
+def finding(array: Array, bins: Bins, site: str, x: Floats) -> Finding:
     """Say what a fault amounts to. Coupling has a line of its own in a result."""
     wavelength = bins.speed / bins.frequency
+
+    def of_geometry(text: str, value: float = 0.0) -> Finding:
+        return Finding(site.replace("_", "-"), "geometry", text, {"value": value})
+
     match site:
         case "delay_errors":
-            return f"the channels' delays differ by about {np.ptp(x) / bins.frequency:.2g} s"
+            text = "the channels' delays differ by about {value:.2g} s"
+            return of_geometry(text, np.ptp(x) / bins.frequency)
         case "position_errors":
-            metres = np.abs(x).max() * wavelength
-            return f"the sensors are out of place, or out of step, by up to about {metres:.2g} m"
+            text = "the sensors are out of place, or out of step, by up to about {value:.2g} m"
+            return of_geometry(text, np.abs(x).max() * wavelength)
         case "log_speed":
-            return f"the waves' speed is about {bins.speed * math.exp(x[0]):.4g} m/s"
+            text = "the waves' speed is about {value:.4g} m/s"
+            return of_geometry(text, bins.speed * math.exp(x[0]))
         case "nearness" if x.max() > 0:
-            return f"a source is only about {radius(array) * wavelength / x.max():.2g} m away"
+            text = "a source is only about {value:.2g} m away"
+            return of_geometry(text, radius(array) * wavelength / x.max())
         case "nearness":
-            return "the wavefronts are curved"
+            return of_geometry("the wavefronts are curved")
         case "gains":
-            db, degrees = x.reshape(-1, 2).std(axis=0)
-            return f"the channels' gains are off by about {db:.2g} dB and {degrees:.2g}°"
+            return Gains()._findings({site: x.reshape(-1, 2)})[0]
         case "noise_levels":
-            return f"channel noise differs by {np.ptp(x):.2g} dB"
-    return "the channels share some noise"
+            return UnequalNoise()._findings({site: x})[0]
+    return Finding("shared-noise", "noise", "the channels share some noise")

@@ -14,7 +14,6 @@ import numpy as np
 from bayesdoa._arrays.angles import Floats, Sector
 from bayesdoa._arrays.base import shape_of
 from bayesdoa._arrays.sectors import check_elevation, estimated
-from bayesdoa._inference.refined.wide import TALKERS_IN_WORDS
 from bayesdoa._results.fit import Fit
 from bayesdoa._track.filtering import tangents
 from bayesdoa._track.filtering.bank import Bank, Step, Track
@@ -150,7 +149,7 @@ class _Follower:
     def _evidence(self, fit: Fit, region: Region) -> Evidence:
         """Amid talkers, a frame with no onsets is of one held sound. Its other waves are echoes."""
         evidence = evidence_of(fit, region, self.options.fresh, self.options.is_plain)
-        has_onsets = fit.explanations.get("signals") == TALKERS_IN_WORDS
+        has_onsets = any(each.kind == "talkers" for each in fit._findings)
         self._onsets.append(has_onsets)
         if has_onsets or sum(self._onsets) < _TALKING * len(self._onsets):
             return evidence
@@ -159,9 +158,8 @@ class _Follower:
     def _motion(self, fit: Fit) -> Motion:
         sky = estimated(check_elevation(fit.array, self.options.elevation))
         region = Region(fit.sector, sky, shape_of(fit._searched).beamwidth)
-        return Motion(
-            region, TALKERS if "signals" in fit.explanations else SIGNALS, self.options.turn_rate
-        )
+        is_sound = any(each.kind in ("talkers", "steady-sound") for each in fit._findings)
+        return Motion(region, TALKERS if is_sound else SIGNALS, self.options.turn_rate)
 
     def _frames_since(self, when: float) -> float:
         """Return the time since the last frame, over the usual time between two."""

@@ -1,8 +1,8 @@
-"""What the parts of a model share.
+"""What all the components of a model share.
 
 The covariance of a snapshot is Σ = Σ_kl P_kl h_k h_lᴴ + σ² Q, with h = diag(g) C a. A `Source`
 gives a, a `Coupling` C, `Gains` g and a `Noise` Q. Each is one JAX function, `sample`, of the
-NumPyro sites that it draws, and every method runs that function.
+NumPyro sites that it draws. A user's component needs no more. A built-in one is also a `BuiltIn`.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from bayesdoa._util.deferred import jnp
 from bayesdoa._util.errors import InputError
 
 
-class Part(ABC):
+class Component(ABC):
     """One factor of the model, with its prior."""
 
     kind: ClassVar[str]  # its name in results; a subclass's default is its own name
@@ -25,24 +25,24 @@ class Part(ABC):
             cls.kind = cls.__name__.lower()
 
     def _variants(self) -> tuple[Any, ...]:
-        """Return the fully specified parts that this one stands for."""
+        """Return the fully specified components that this one stands for."""
         return (self,)
 
 
 class Slot(NamedTuple):
-    """A place in the model for a part, and the ways in which a user can fill it."""
+    """A place in the model for a component, and the ways in which a user can fill it."""
 
     name: str
     base: type
-    named: Mapping[str, Any]  # the built-in parts, the plain one first
-    from_prior: Callable[[Any], Any]  # the part that a bare prior stands for
+    named: Mapping[str, Any]  # the built-in components, the plain one first
+    from_prior: Callable[[Any], Any]  # the component that a bare prior stands for
 
     @property
     def plain(self) -> Any:
         return next(iter(self.named.values()))
 
-    def rivals(self, given: Any) -> tuple[Any, ...]:
-        """Return the parts that a name, a part, a prior or a tuple of them stands for."""
+    def candidates(self, given: Any) -> tuple[Any, ...]:
+        """Return the components that a name, a component, a prior or a tuple of them stands for."""
         if given is None:
             return ()
         listed = given if isinstance(given, tuple) else (given,)
@@ -50,9 +50,9 @@ class Slot(NamedTuple):
             raise InputError(
                 f'The list for {self.name} is empty. For the plain model, pass "{self.plain.kind}".'
             )
-        return tuple(variant for item in listed for variant in self._part(item)._variants())
+        return tuple(variant for item in listed for variant in self._component(item)._variants())
 
-    def _part(self, item: Any) -> Any:
+    def _component(self, item: Any) -> Any:
         if isinstance(item, self.base):
             return item
         if isinstance(item, str) and item in self.named:
@@ -65,8 +65,8 @@ class Slot(NamedTuple):
         )
 
 
-def checked(part: Part, value: Any, *shapes: tuple[int | None, ...]) -> Any:
-    """Return what a part's `sample` gave, if it has one of these shapes. None is any size."""
+def checked(component: Component, value: Any, *shapes: tuple[int | None, ...]) -> Any:
+    """Return what a component's `sample` gave, if it has one of these shapes. None is any size."""
     own = None if value is None else jnp.shape(value)
     for shape in shapes:
         if own is not None and len(own) == len(shape):  # noqa: SIM102
@@ -74,6 +74,6 @@ def checked(part: Part, value: Any, *shapes: tuple[int | None, ...]) -> Any:
                 return jnp.asarray(value)
     wanted = " or ".join(str(shape).replace("None", "any") for shape in shapes)
     raise InputError(
-        f"{type(part).__name__}.sample gave {'nothing' if own is None else f'shape {own}'}. "
+        f"{type(component).__name__}.sample gave {'nothing' if own is None else f'shape {own}'}. "
         f"For this array it must return shape {wanted}."
     )
