@@ -1,4 +1,4 @@
-"""From a receiver's samples to the covariance that inference uses, and the words for each step."""
+"""From a receiver's samples to the covariance that inference uses, with a record of each step."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from bayesdoa._data.observations import (
     from_stream,
 )
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.findings import Finding
 
 # What is done beyond DC: nothing; measuring the independent snapshots; or mending the data too.
 Care = Literal["none", "measure", "mend"]
@@ -41,28 +42,28 @@ def condition(
             )
         return from_covariance(y, array.sensors)
     stream = checked_stream(y, array.sensors)
-    recorded, words = stream.length, dict[str, str]()
+    recorded, findings = stream.length, list[Finding]()
     data = from_stream(stream)
     if dc == "remove" or (dc == "auto" and may_have_mean(stream.moments, data.eigen)):
-        remove, said = judge_constant(stream.moments, array, response, dc)
-        if said is not None:
-            words["dc"] = said
+        remove, finding = judge_constant(stream.moments, array, response, dc)
+        if finding is not None:
+            findings.append(finding)
         if remove:
             mean = stream.moments.mean[:, None]
             data = from_stream(stream := stream.changed(lambda y, _: y - mean))
     if care == "none":
-        return replace(data, explanations=words) if words else data
+        return replace(data, findings=tuple(findings)) if findings else data
 
     weighed = False
     if care == "mend":
         burst, impulsive = _burst_or_impulses(stream)
         if burst is not None:
-            words["burst"] = (
-                f"the signal comes in bursts, so only the {burst.length} loud samples were used"
-            )
+            template = "the signal comes in bursts, so only the {samples} loud samples were used"
+            findings.append(Finding("burst", "burst", template, {"samples": burst.length}))
             data = from_stream(stream := burst)
         elif weighed := impulsive:
-            words["impulses"] = "the noise is impulsive, so loud snapshots were given less weight"
+            template = "the noise is impulsive, so loud snapshots were given less weight"
+            findings.append(Finding("impulsive-noise", "impulses", template))
             weights = loudness.student_weights(stream.moments)
             stream = stream.changed(lambda y, _: y * np.sqrt(weights(y)))
             data = replace(from_stream(stream), samples=data.samples)
@@ -71,8 +72,9 @@ def condition(
         care == "mend"
         and (share := image_share(stream.moments.excerpt, stream.length / ratio)) is not None
     ):
-        level = 10 * np.log10(np.mean(np.abs(share) ** 2))
-        words["image"] = f"an I/Q image, {-level:.0f} dB down, was removed"
+        rejection_db = -10 * float(np.log10(np.mean(np.abs(share) ** 2)))
+        template = "an I/Q image, {rejection_db:.0f} dB down, was removed"
+        findings.append(Finding("iq-image", "image", template, {"rejection_db": rejection_db}))
         mended = from_stream(stream.changed(lambda y, _: y - share[:, None] * y.conj()))
         data = replace(mended, samples=data.samples) if weighed else mended
 
@@ -80,11 +82,13 @@ def condition(
     independent = stream.length / max(ratio, 1 + weighed / (stream.sensors + 2))
     snapshots = max(round(independent), min(stream.length, stream.sensors + 2))
     if ratio > 1:
-        words["snapshots"] = f"the {stream.length} snapshots count as {snapshots} independent ones"
+        template = "the {used} snapshots count as {effective} independent ones"
+        counts = {"used": stream.length, "effective": snapshots}
+        findings.append(Finding("dependent-snapshots", "snapshots", template, counts))
     if snapshots == recorded == data.snapshots:
-        data.explanations.update(words)  # It keeps the eigen-analysis that it has.
-        return data
-    return replace(data, snapshots=snapshots, recorded=recorded, explanations=words)
+        # Clean data keeps its cached eigendecomposition.
+        return replace(data, findings=tuple(findings)) if findings else data
+    return replace(data, snapshots=snapshots, recorded=recorded, findings=tuple(findings))
 
 
 def _burst_or_impulses(stream: Stream) -> tuple[Stream | None, bool]:

@@ -16,6 +16,7 @@ from bayesdoa._arrays.sectors import limits
 from bayesdoa._data.eigen import DYNAMIC_RANGE, NOISE_FLOOR, Eigen
 from bayesdoa._data.moments import Moments
 from bayesdoa._util.errors import InputError
+from bayesdoa._util.findings import Finding
 
 DC = Literal["auto", "keep", "remove"]
 
@@ -23,12 +24,21 @@ _FALSE_ALARM = 1e-5
 _LEAST_SNAPSHOTS = 12  # With fewer, a slow signal cannot be told from a constant.
 _DOMINANT = 20.0  # a power ratio: 13 dB
 
+_LEVEL = "({level_db:+.0f} dB against the rest)"
+_TEMPLATES = {
+    "mean-removed": f"each channel's mean {_LEVEL} was removed, as asked",
+    "constant-data": "the data is constant, and was taken as still sources, not as DC",
+    "signal-mean": "the signals have a mean, which was kept as theirs, not as DC",
+    "still-source": f"a constant {_LEVEL} was taken as a still source, not as DC",
+    "dc-offset": f"a constant {_LEVEL} was removed as DC offset; if it is a source, keep it",
+}
+
 
 class Verdict(NamedTuple):
-    """What to do with the mean, and the words for it, if there is a mean to speak of."""
+    """What to do with the mean, and the record of that choice if the mean is significant."""
 
     remove: bool
-    words: str | None = None
+    finding: Finding | None = None
 
 
 def check_dc(dc: object) -> None:
@@ -53,14 +63,18 @@ def judge_constant(moments: Moments, array: Array, response: Complexes | None, d
     share = float(energy(mean)) / len(mean)
     if dc == "remove" and share > 1 - NOISE_FLOOR:
         raise InputError("The data is constant, so removing DC would leave nothing. Keep it.")
-    level = f"{10 * math.log10(max(share, 1e-30) / max(1 - share, 1e-30)):+.0f} dB against the rest"
+    level_db = 10 * math.log10(max(share, 1e-30) / max(1 - share, 1e-30))
+
+    def finding(kind: str) -> Finding:
+        return Finding(kind, "dc", _TEMPLATES[kind], {"level_db": level_db})
+
     if dc == "remove":
-        return Verdict(True, f"each channel's mean ({level}) was removed, as asked")
+        return Verdict(True, finding("mean-removed"))
     if length < _LEAST_SNAPSHOTS:
         return Verdict(False)
 
     if share > 1 - NOISE_FLOOR:
-        return Verdict(False, "the data is constant, and was taken as still sources, not as DC")
+        return Verdict(False, finding("constant-data"))
     varying = moments.covariance / moments.scale - np.outer(mean, mean.conj())
     eigen = Eigen.of(varying / (1 - share), length - 1)
     rank, noise = eigen.rank, eigen.noise(eigen.rank)[0]
@@ -80,16 +94,14 @@ def judge_constant(moments: Moments, array: Array, response: Complexes | None, d
 
     if outside < DYNAMIC_RANGE * seen.sum() or not is_rare(outside / chance, len(mean) - rank):
         if rank and is_rare(along * independent, rank) and along > 0.1:
-            return Verdict(False, "the signals have a mean, which was kept as theirs, not as DC")
+            return Verdict(False, finding("signal-mean"))
         return Verdict(False)
 
     known = eigen.vectors[:, : rank if rank <= len(mean) - 3 else 0]
     alone = not rank and share > _DOMINANT * (1 - share)
     if alone or _is_waves(mean, known, array, response):
-        return Verdict(False, f"a constant ({level}) was taken as a still source, not as DC")
-    return Verdict(
-        True, f"a constant ({level}) was removed as DC offset; if it is a source, keep it"
-    )
+        return Verdict(False, finding("still-source"))
+    return Verdict(True, finding("dc-offset"))
 
 
 def _slowness(moments: Moments, eigen: Eigen, noise: float) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from bayesdoa._data.eigen import Eigen
 from bayesdoa._data.moments import Stream
 from bayesdoa._util.errors import InputError, whole_number
+from bayesdoa._util.findings import Finding
 
 
 class Covariance(NamedTuple):
@@ -31,7 +32,7 @@ class Observations:
     samples: NDArray[np.complex128] | None = None  # Y in the user's units, if it is in memory
     recorded: int | None = None  # the number of snapshots that were given, where that is not M
     head: NDArray[np.complex128] | None = None  # the first of them, to look at in time
-    explanations: dict[str, str] = field(default_factory=dict)  # what was done to them, in words
+    findings: tuple[Finding, ...] = ()  # the preprocessing steps that were applied
 
     @cached_property
     def eigen(self) -> Eigen:

@@ -20,6 +20,7 @@ from bayesdoa._data.recording import Recording, in_memory
 from bayesdoa._data.spectra import Spectra, checked_spectra
 from bayesdoa._data.transform import Transform, transform_of
 from bayesdoa._util.errors import InputError, finite_number, positive_number
+from bayesdoa._util.findings import Finding
 from bayesdoa._util.notices import Notice
 
 Band = tuple[float, float]
@@ -38,7 +39,7 @@ class Selection:
     array: Array
     band: Band | None = None  # Hz, as the user counts it
     holds_dc: bool = True
-    words: dict[str, str] = field(default_factory=dict)
+    findings: tuple[Finding, ...] = ()
     warnings: list[Notice] = field(default_factory=list)
     has_onsets: bool = False  # They can be told from echoes, as in sound.
     is_read: bool = False  # The samples are a file's, and were checked for clipping as stored.
@@ -140,13 +141,13 @@ def _select(y: Any, array: Array, band: Any) -> Selection:
     if not _is_wide(array, high - low):
         samples = band_stream(stream, low / rate, high / rate)
         at = tuned.at_middle
-        return Selection(samples, at, band, low <= 0 <= high, _words(array, band), notes)
+        return Selection(samples, at, band, low <= 0 <= high, _findings(array, band), notes)
     assert isinstance(array, InMetres)
     crossing = distances(array.metres).max() / array.speed
     transform = transform_of(stream, rate, band, max(8 * crossing, _SOUND_WINDOW * is_sound(array)))
     transform = replace(transform, frequencies=centre + transform.frequencies)
     at = _at(array, centre + high)
-    return Selection(transform, at, band, False, _words(array, band), notes, is_sound(array))
+    return Selection(transform, at, band, False, _findings(array, band), notes, is_sound(array))
 
 
 def checked_band(band: Any, held: Band, array: Array, centre: float = 0.0) -> Band:
@@ -238,7 +239,7 @@ def _of_spectra(spectra: Spectra, array: Array, band: Any) -> Selection:
     transform = Transform(lambda: iter([values]), frequencies, values.shape[2])
     has_onsets = is_sound(array) and values.shape[2] > 1 and np.diff(frequencies).all()
     at = _at(array, band[1])
-    return Selection(transform, at, band, False, _words(array, band), [], bool(has_onsets))
+    return Selection(transform, at, band, False, _findings(array, band), [], bool(has_onsets))
 
 
 def _with_metres(y: Recording, array: Array) -> Array:
@@ -264,6 +265,9 @@ def _at(array: Array, frequency: float) -> Array:
     return InMetres(array.metres, frequency, array.speed) if isinstance(array, InMetres) else array
 
 
-def _words(array: Array, band: Band) -> dict[str, str]:
-    speed = f", at a speed of {cast(InMetres, array).speed:g} m/s" if is_sound(array) else ""
-    return {"band": f"{band[0]:.9g} to {band[1]:.9g} Hz was used{speed}"}
+def _findings(array: Array, band: Band) -> tuple[Finding, ...]:
+    template, values = "{low:.9g} to {high:.9g} Hz was used", {"low": band[0], "high": band[1]}
+    if is_sound(array):
+        template += ", at a speed of {speed:g} m/s"
+        values["speed"] = cast(InMetres, array).speed
+    return (Finding("band-selected", "band", template, values),)

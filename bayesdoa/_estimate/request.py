@@ -29,6 +29,7 @@ from bayesdoa._inference.problem import Method, Problem
 from bayesdoa._results.beam import Beam
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._results.fit import Fit
+from bayesdoa._util.findings import explanations
 from bayesdoa._util.notices import Notice
 from bayesdoa._util.threads import one_blas_thread
 
@@ -106,7 +107,7 @@ class Request:
             noise_variance=None if noise is None else float(noise * scale),
             spectrum=spectrum,
             warnings=[*warnings, *fit.warnings, *result_warnings(problem, fit)],
-            explanations=chosen.words | problem.data.explanations | fit.explanations,
+            explanations=explanations(chosen.findings + problem.data.findings) | fit.explanations,
             _beam=None if problem.bins else beam,
         )
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import bayesdoa as bd
 from bayesdoa._data.conditioning import condition
 from bayesdoa._data.moments import Stream
+from bayesdoa._util.findings import explanations
 
 ARRAY = bd.ULA(5, 0.4)
 
@@ -50,7 +51,7 @@ def test_clean_samples_pass_unchanged_but_for_a_rare_false_alarm():
             None, [-30, 20], array, snapshots=length, snr_db=rng.uniform(-10, 40), seed=seed
         )
         data = mended(y, array)
-        changed += (data.explanations, data.snapshots) != ({}, length)
+        changed += (data.findings, data.snapshots) != ((), length)
     assert changed <= 2
 
 
@@ -58,7 +59,7 @@ def test_clean_samples_pass_unchanged_but_for_a_rare_false_alarm():
 def test_a_stream_is_mended_as_samples_in_memory_are(fault):
     y = samples(fault, snapshots=140_000, snr_db=15)
     whole, streamed = mended(y), mended(in_blocks(y, 9001))
-    assert streamed.explanations == whole.explanations != {}
+    assert explanations(streamed.findings) == explanations(whole.findings) != {}
     assert streamed.snapshots == whole.snapshots
     assert_allclose(streamed.covariance, whole.covariance, atol=1e-9)
 
@@ -112,10 +113,10 @@ def test_the_choice_on_dc_can_be_forced(command, tmp_path):
 def test_an_image_is_removed_but_a_real_modulation_and_a_mirrored_source_are_not():
     y = samples({"iq_image": 25}, snr_db=30)
     assert condition(y, ARRAY).eigen.rank == 2 and mended(y).eigen.rank == 1
-    assert "25 dB down" in mended(y).explanations["image"]
+    assert "25 dB down" in explanations(mended(y).findings)["image"]
     bits = np.random.default_rng(0).choice([-3, 3], 4000)
     for angle in (0, 3, 25):
-        assert not mended(samples(directions=[]) + ARRAY.steering(angle) * bits).explanations
+        assert not mended(samples(directions=[]) + ARRAY.steering(angle) * bits).findings
     assert mended(samples(None, [-25, 25], snr_db=30, powers=[0.003, 1])).eigen.rank == 2
 
 
@@ -175,6 +176,6 @@ def test_warnings_come_and_stay_away_when_they_should(seed):
 def test_gaussian_noise_on_a_large_array_is_not_impulsive(snapshots):
     array = bd.ULA(256)
     y = bd.simulate(array, [10, 30], snapshots=snapshots, snr_db=0, seed=1).y
-    assert "impulses" not in condition(y, array, care="mend").explanations
+    assert "impulses" not in explanations(mended(y, array).findings)
     y[:, ::40] += 10 * bd.simulate(array, [], snapshots=snapshots, seed=2).y[:, ::40]
-    assert "impulses" in condition(y, array, care="mend").explanations
+    assert "impulses" in explanations(mended(y, array).findings)

@@ -108,7 +108,7 @@ def test_the_screen_passes_only_what_needs_no_care(seed, sensors, snapshots, snr
     for y, quick in zip(ys, untouched(np.array(ys)), strict=True):
         if quick is not None:
             careful = condition(y, array, care="mend")
-            assert not careful.explanations and not clipping_warnings(y)
+            assert not careful.findings and not clipping_warnings(y)
             assert_allclose(quick.covariance, careful.covariance, 1e-12)
 
 
