@@ -24,6 +24,7 @@ from bayesdoa._data.observations import (
 )
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.findings import Finding
+from bayesdoa._util.notices import Notice
 
 # What is done beyond DC: nothing; measuring the independent snapshots; or mending the data too.
 Care = Literal["none", "measure", "mend"]
@@ -42,17 +43,19 @@ def condition(
             )
         return from_covariance(y, array.sensors)
     stream = checked_stream(y, array.sensors)
-    recorded, findings = stream.length, list[Finding]()
+    recorded, findings, warnings = stream.length, list[Finding](), list[Notice]()
     data = from_stream(stream)
     if dc == "remove" or (dc == "auto" and may_have_mean(stream.moments, data.eigen)):
-        remove, finding = judge_constant(stream.moments, array, response, dc)
+        remove, finding, warning = judge_constant(stream.moments, array, response, dc)
         if finding is not None:
             findings.append(finding)
+        if warning is not None:
+            warnings.append(warning)
         if remove:
             mean = stream.moments.mean[:, None]
             data = from_stream(stream := stream.changed(lambda y, _: y - mean))
     if care == "none":
-        return replace(data, findings=tuple(findings)) if findings else data
+        return _annotated(data, findings, warnings)
 
     weighed = False
     if care == "mend":
@@ -86,9 +89,14 @@ def condition(
         counts = {"used": stream.length, "effective": snapshots}
         findings.append(Finding("dependent-snapshots", "snapshots", template, counts))
     if snapshots == recorded == data.snapshots:
-        # Clean data keeps its cached eigendecomposition.
-        return replace(data, findings=tuple(findings)) if findings else data
-    return replace(data, snapshots=snapshots, recorded=recorded, findings=tuple(findings))
+        return _annotated(data, findings, warnings)
+    return _annotated(replace(data, snapshots=snapshots, recorded=recorded), findings, warnings)
+
+
+def _annotated(data: Observations, findings: list[Finding], warnings: list[Notice]) -> Observations:
+    if not (findings or warnings):
+        return data  # Clean data keeps its cached eigendecomposition.
+    return replace(data, findings=tuple(findings), warnings=tuple(warnings))
 
 
 def _burst_or_impulses(stream: Stream) -> tuple[Stream | None, bool]:

@@ -8,21 +8,23 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 from scipy.special import betaincc, fdtrc
 
-from bayesdoa._arrays.angles import WHOLE_TURN, Complexes
-from bayesdoa._arrays.base import Array, shape_of
+from bayesdoa._arrays.angles import Complexes, Floats
+from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.peaks import energy
-from bayesdoa._arrays.scan import scan
-from bayesdoa._arrays.sectors import limits
 from bayesdoa._data.eigen import DYNAMIC_RANGE, NOISE_FLOOR, Eigen
 from bayesdoa._data.moments import Moments
+from bayesdoa._data.wavefronts import manifold, subspace_misfit
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.findings import Finding
+from bayesdoa._util.notices import Notice
 
 DC = Literal["auto", "keep", "remove"]
 
 _FALSE_ALARM = 1e-5
 _LEAST_SNAPSHOTS = 12  # With fewer, a slow signal cannot be told from a constant.
-_DOMINANT = 20.0  # a power ratio: 13 dB
+_DOMINANT = 0.5  # A constant with this share of the power is never removed without a warning.
+_FAR_ABOVE = 20.0  # a power ratio to the typical fluctuation: 13 dB
+_WAVE_MISFIT = 0.1  # the share of a plane wave's power that an uncalibrated array may distort
 
 _LEVEL = "({level_db:+.0f} dB against the rest)"
 _TEMPLATES = {
@@ -39,6 +41,7 @@ class Verdict(NamedTuple):
 
     remove: bool
     finding: Finding | None = None
+    warning: Notice | None = None
 
 
 def check_dc(dc: object) -> None:
@@ -97,11 +100,57 @@ def judge_constant(moments: Moments, array: Array, response: Complexes | None, d
             return Verdict(False, finding("signal-mean"))
         return Verdict(False)
 
+    kept, removed = Verdict(False, finding("still-source")), Verdict(True, finding("dc-offset"))
+    steering = manifold(array, response)
     known = eigen.vectors[:, : rank if rank <= len(mean) - 3 else 0]
-    alone = not rank and share > _DOMINANT * (1 - share)
-    if alone or _is_waves(mean, known, array, response):
-        return Verdict(False, finding("still-source"))
-    return Verdict(True, finding("dc-offset"))
+    is_waves, has_broadside = _fit_waves(mean, known, steering)
+    if is_waves and not has_broadside:
+        return kept
+    if share <= _DOMINANT:
+        return removed
+
+    # An offset is unrelated to the signal that the receiver was tuned to. If no signal varies,
+    # the constant is the only candidate for that signal.
+    fluctuation = energy(moments.excerpt / math.sqrt(moments.scale) - mean[:, None])
+    if not _has_varying_signal(varying, fluctuation, independent):
+        is_one_wave = subspace_misfit(mean[:, None], steering) < _WAVE_MISFIT
+        if is_one_wave and not _is_broadside(mean):
+            return kept
+        if energy(mean) > _FAR_ABOVE * np.median(fluctuation):
+            # On two sensors, any constant is a plane wave through channels of unequal gain.
+            is_plausible = is_waves or is_one_wave or len(mean) == 2
+            return kept if is_plausible else kept._replace(warning=_doubt(share, False))
+    return removed._replace(warning=_doubt(share, True))
+
+
+def _has_varying_signal(varying: Complexes, fluctuation: Floats, independent: float) -> bool:
+    """Tell whether the channels share a signal once their means are removed.
+
+    The test is on the coherence matrix, so unequal noise or jitter in each channel is no signal.
+    ``fluctuation`` is each snapshot's squared distance from the mean. Kish's effective sample
+    size of those weights keeps a few outlying snapshots from counting as a signal.
+    """
+    weight = np.maximum(varying.diagonal().real, NOISE_FLOOR**2) ** -0.5
+    carrying = fluctuation.mean() ** 2 / max(np.mean(fluctuation**2), 1e-300)
+    snapshots = max(round(independent * carrying), 2)
+    return Eigen.of(weight[:, None] * varying * weight, snapshots).faint_rank > 0
+
+
+def _is_broadside(mean: Complexes) -> bool:
+    """Tell whether the constant is about the same on every channel, as a common offset is."""
+    return bool(abs(mean.sum()) ** 2 > (1 - _WAVE_MISFIT) * len(mean) * energy(mean))
+
+
+def _doubt(share: float, is_removed: bool) -> Notice:
+    choice = (
+        'was removed as DC offset. If it is a still source, pass dc="keep" or --dc keep. If it is '
+        'an offset, dc="remove" silences this warning.'
+        if is_removed
+        else "was kept as a source, but it does not match a plane wave. If it is the receiver's DC "
+        'offset, pass dc="remove" or --dc remove. If it is a source, dc="keep" silences this '
+        "warning."
+    )
+    return Notice("dominant-constant", f"A constant that holds {share:.0%} of the power {choice}")
 
 
 def _slowness(moments: Moments, eigen: Eigen, noise: float) -> float:
@@ -111,16 +160,13 @@ def _slowness(moments: Moments, eigen: Eigen, noise: float) -> float:
     return max(float(np.mean(np.abs(deviations) ** 2)) / noise, 1.0)
 
 
-def _is_waves(mean: Complexes, known: Complexes, array: Array, response: Complexes | None) -> bool:
-    """Tell whether a few plane waves explain the mean better than chance would.
+def _fit_waves(mean: Complexes, known: Complexes, steering: Complexes) -> tuple[bool, bool]:
+    """Tell whether a few plane waves explain the mean better than chance, by matching pursuit.
 
-    An offset that is the same on every channel looks like a wave from broadside, so a mean that
-    needs such a wave is not taken for waves.
+    Also tell whether one of them is from broadside, which is how an offset looks if it is the
+    same on every channel. The wavefronts in ``known`` are projected out first.
     """
-    n = array.sensors
-    ends = limits(array, shape_of(array).field_of_view)
-    steering = scan(array, WHOLE_TURN if math.isinf(ends[0]) else ends, per_beam=30).steering
-    steering = steering if response is None else response @ steering
+    n, has_broadside = len(mean), False
     vectors = np.column_stack([np.ones(n), steering])
     sizes = energy(vectors)
     vectors, rest = (part - known @ (known.conj().T @ part) for part in (vectors, mean))
@@ -128,9 +174,8 @@ def _is_waves(mean: Complexes, known: Complexes, array: Array, response: Complex
     for waves in range(1, min(free // 3, 8) + 1):
         gains = np.abs(rest.conj() @ vectors) ** 2 / (energy(vectors) + 1e-6 * sizes)
         best = int(gains.argmax())
-        if gains[0] > 0.9 * gains[best]:
-            return False
-        unit = vectors[:, best] / np.linalg.norm(vectors[:, best])
+        has_broadside |= bool(gains[0] > 0.9 * gains[best])
+        unit = vectors[:, best] / max(float(np.linalg.norm(vectors[:, best])), 1e-150)
         rest, vectors = (
             rest - unit * (unit.conj() @ rest),
             vectors - np.outer(unit, unit.conj() @ vectors),
@@ -138,5 +183,5 @@ def _is_waves(mean: Complexes, known: Complexes, array: Array, response: Complex
         # A random vector has about 2N independent chances with each wave.
         tries = math.comb(2 * n, waves) * math.comb(free - 1, waves - 1)
         if tries * (float(energy(rest)) / whole) ** (free - 1.5 * waves) < 0.05:
-            return True
-    return False
+            return True, has_broadside
+    return False, has_broadside

@@ -13,6 +13,7 @@ from bayesdoa._data.eigen import Eigen
 from bayesdoa._data.moments import Stream
 from bayesdoa._util.errors import InputError, whole_number
 from bayesdoa._util.findings import Finding
+from bayesdoa._util.notices import Notice
 
 
 class Covariance(NamedTuple):
@@ -33,6 +34,7 @@ class Observations:
     recorded: int | None = None  # the number of snapshots that were given, where that is not M
     head: NDArray[np.complex128] | None = None  # the first of them, to look at in time
     findings: tuple[Finding, ...] = ()  # the preprocessing steps that were applied
+    warnings: tuple[Notice, ...] = ()  # the doubts that those steps leave
 
     @cached_property
     def eigen(self) -> Eigen:

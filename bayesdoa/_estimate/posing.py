@@ -143,6 +143,7 @@ def pose(
             raise InputError("This band does not hold 0 Hz, so there is no DC to remove.")
         dc, care = dc if chosen.holds_dc else "keep", _care(method, resolved)
         data = y if isinstance(y, Observations) else condition(y, array, response, dc, care)
+        warnings += data.warnings
         if not (chosen.is_read or isinstance(y, Stream | Covariance | Observations)):
             warnings += clipping_warnings(np.asarray(y).reshape(array.sensors, -1))
     problem = Problem(

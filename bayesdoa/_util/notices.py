@@ -41,6 +41,7 @@ Kind = Literal[
     "duplicate-channel",
     "out-of-step",
     "narrow-line",
+    "dominant-constant",
     # Files and streams
     "assumed-layout",
     "assumed-unit",
