@@ -22,6 +22,7 @@ from bayesdoa._data.observations import (
     from_covariance,
     from_stream,
 )
+from bayesdoa._data.quantisation import find_quantisation
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.findings import Finding
 from bayesdoa._util.notices import Notice
@@ -46,7 +47,11 @@ def condition(
     recorded, findings, warnings = stream.length, list[Finding](), list[Notice]()
     data = from_stream(stream)
     if dc == "remove" or (dc == "auto" and may_have_mean(stream.moments, data.eigen)):
-        remove, finding, warning = judge_constant(stream.moments, array, response, dc)
+        moments = stream.moments
+        # Distortion products would count as signals, and an offset could pass for their mean.
+        if (coarse := find_quantisation(moments, data)) and coarse.covariance is not None:
+            moments = replace(moments, covariance=coarse.covariance * data.scale)
+        remove, finding, warning = judge_constant(moments, array, response, dc)
         if finding is not None:
             findings.append(finding)
         if warning is not None:
@@ -54,35 +59,39 @@ def condition(
         if remove:
             mean = stream.moments.mean[:, None]
             data = from_stream(stream := stream.changed(lambda y, _: y - mean))
-    if care == "none":
-        return _annotated(data, findings, warnings)
-
-    weighed = False
+    is_impulsive = False
     if care == "mend":
-        burst, impulsive = _burst_or_impulses(stream)
+        burst, is_impulsive = _burst_or_impulses(stream)
         if burst is not None:
             template = "the signal comes in bursts, so only the {samples} loud samples were used"
             findings.append(Finding("burst", "burst", template, {"samples": burst.length}))
             data = from_stream(stream := burst)
-        elif weighed := impulsive:
-            template = "the noise is impulsive, so loud snapshots were given less weight"
-            findings.append(Finding("impulsive-noise", "impulses", template))
-            weights = loudness.student_weights(stream.moments)
-            stream = stream.changed(lambda y, _: y * np.sqrt(weights(y)))
-            data = replace(from_stream(stream), samples=data.samples)
-    ratio = scatter(stream.moments, data.eigen)
-    if (
-        care == "mend"
-        and (share := image_share(stream.moments.excerpt, stream.length / ratio)) is not None
-    ):
-        rejection_db = -10 * float(np.log10(np.mean(np.abs(share) ** 2)))
-        template = "an I/Q image, {rejection_db:.0f} dB down, was removed"
-        findings.append(Finding("iq-image", "image", template, {"rejection_db": rejection_db}))
-        mended = from_stream(stream.changed(lambda y, _: y - share[:, None] * y.conj()))
-        data = replace(mended, samples=data.samples) if weighed else mended
+    if (coarse := find_quantisation(stream.moments, data)) is not None:
+        warnings += coarse.warnings(is_applied=care == "mend")
+    if care == "none":
+        return _annotated(data, findings, warnings)
 
+    # The distortion of coarse samples would pass for impulses or an image, so those steps are off.
+    if weighed := is_impulsive and coarse is None:
+        template = "the noise is impulsive, so loud snapshots were given less weight"
+        findings.append(Finding("impulsive-noise", "impulses", template))
+        weights = loudness.student_weights(stream.moments)
+        stream = stream.changed(lambda y, _: y * np.sqrt(weights(y)))
+        data = replace(from_stream(stream), samples=data.samples)
+    ratio = scatter(stream.moments, data.eigen)
     # Weights estimated from the data make the covariance a little less certain than a plain mean.
     independent = stream.length / max(ratio, 1 + weighed / (stream.sensors + 2))
+    if care == "mend" and coarse is None:
+        if (share := image_share(stream.moments.excerpt, stream.length / ratio)) is not None:
+            rejection_db = -10 * float(np.log10(np.mean(np.abs(share) ** 2)))
+            template = "an I/Q image, {rejection_db:.0f} dB down, was removed"
+            findings.append(Finding("iq-image", "image", template, {"rejection_db": rejection_db}))
+            mended = from_stream(stream.changed(lambda y, _: y - share[:, None] * y.conj()))
+            data = replace(mended, samples=data.samples) if weighed else mended
+    elif care == "mend" and coarse is not None and coarse.covariance is not None:
+        findings.append(coarse.finding())
+        data, independent = coarse.applied(data), independent / coarse.inflation
+
     snapshots = max(round(independent), min(stream.length, stream.sensors + 2))
     if ratio > 1:
         template = "the {used} snapshots count as {effective} independent ones"

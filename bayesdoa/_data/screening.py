@@ -18,6 +18,7 @@ from bayesdoa._data.independence import scatters
 from bayesdoa._data.loudness import has_outliers, may_have_burst
 from bayesdoa._data.moments import short_survey
 from bayesdoa._data.observations import Observations, is_representable, unit_power
+from bayesdoa._data.quantisation import may_be_coarse
 
 
 def untouched(samples: Complexes) -> list[Observations | None]:
@@ -33,6 +34,7 @@ def untouched(samples: Complexes) -> list[Observations | None]:
         is_suspect = (
             (eigen.values[:, -1] <= NOISE_FLOOR)
             | piles_up(samples)
+            | may_be_coarse(samples)
             | may_have_mean(moments, eigen)
             | may_have_burst(moments)
             | has_outliers(samples / np.sqrt(moments.scale)[:, None, None])
