@@ -105,17 +105,20 @@ def find_quantisation(moments: Moments, data: Observations) -> Quantisation | No
     quantisers = [Quantiser.fitted(*each) for each in histograms]
     still = np.outer(mean, mean.conj())
     correlation, distortion = correct(data.covariance - still, quantisers)
-    between = distortion - np.diag(distortion.diagonal())
-    values, vectors = np.linalg.eigh(data.covariance - between)
+    # Work in units of each channel's distortion. A dead channel has none, and stays dead.
+    rms = np.sqrt(np.maximum(distortion.diagonal().real, NOISE_FLOOR))
+    units = np.outer(rms, rms)
+    between = (distortion - np.diag(distortion.diagonal())) / units
+    values, vectors = np.linalg.eigh((data.covariance - still) / units - between)
     # The distortion is a floor on the eigenvalues, which also keeps the matrix positive definite.
-    power = max(float(distortion.diagonal().real.mean()), NOISE_FLOOR)
-    corrected = (vectors * np.maximum(values, power)) @ vectors.conj().T
-    noise = max(float(np.median(values[: n // 2 + 1])), power)
+    values = np.maximum(values, 1)
+    corrected = still + units * ((vectors * values) @ vectors.conj().T)
+    noise = float(np.median(values[: n // 2 + 1]))
     excess = max(float(np.linalg.eigvalsh(between)[-1]), 0.0) / noise
     # An eigenvalue separates from white noise's at √(N/M) above it (Baik, Ben Arous and Péché).
     is_visible = excess > (n / data.snapshots) ** 0.5
     if still.trace().real > n * (_STILL + 3 / data.snapshots):
-        is_visible, is_gaussian = is_visible or noise < 2 * power, False
+        is_visible, is_gaussian = is_visible or noise < 2, False
     else:
         is_gaussian = not is_visible or _is_gaussian(y, correlation, quantisers)
     # The thresholds come from an excerpt, so a longer recording does not make them more exact.

@@ -96,3 +96,8 @@ def test_batches_and_streams_get_the_same_correction():
     whole, streamed = (condition(each, ARRAY, care="mend") for each in (y, stream))
     assert_allclose(streamed.covariance, whole.covariance, atol=1e-9)
     assert whole.eigen.rank == 1 and whole.snapshots < 20_000
+
+
+def test_a_dead_channel_stays_dead():
+    y = quantised(received([10], 10), 2) * (np.arange(12) != 0)[:, None]
+    assert "dead-channel" in kinds(bd.estimate(y, ARRAY).warnings)
