@@ -22,6 +22,7 @@ from bayesdoa._data.observations import (
     from_covariance,
     from_stream,
 )
+from bayesdoa._data.phase_jumps import find_jumps
 from bayesdoa._data.quantisation import find_quantisation
 from bayesdoa._util.errors import InputError
 from bayesdoa._util.findings import Finding
@@ -46,6 +47,19 @@ def condition(
     stream = checked_stream(y, array.sensors)
     recorded, findings, warnings = stream.length, list[Finding](), list[Notice]()
     data = from_stream(stream)
+
+    def check_phases() -> bool:
+        nonlocal stream, data
+        if (jumps := find_jumps(stream, data.eigen, array, response, care == "mend")) is None:
+            return False
+        findings.extend(jumps.findings)
+        warnings.extend(jumps.warnings)
+        if jumps.repaired is not None:
+            data = from_stream(stream := jumps.repaired)
+        return True
+
+    # Jumps would make a still source look like an offset, and an offset can hide the jumps.
+    has_jumps = check_phases()
     if dc == "remove" or (dc == "auto" and may_have_mean(stream.moments, data.eigen)):
         moments = stream.moments
         # Distortion products would count as signals, and an offset could pass for their mean.
@@ -59,6 +73,8 @@ def condition(
         if remove:
             mean = stream.moments.mean[:, None]
             data = from_stream(stream := stream.changed(lambda y, _: y - mean))
+            if not has_jumps:
+                check_phases()
     is_impulsive = False
     if care == "mend":
         burst, is_impulsive = _burst_or_impulses(stream)

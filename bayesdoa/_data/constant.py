@@ -104,7 +104,7 @@ def judge_constant(moments: Moments, array: Array, response: Complexes | None, d
     steering = manifold(array, response)
     known = eigen.vectors[:, : rank if rank <= len(mean) - 3 else 0]
     is_waves, has_broadside = _fit_waves(mean, known, steering)
-    if is_waves and not has_broadside:
+    if (is_waves and not has_broadside) or _is_phase_differences(moments.excerpt):
         return kept
     if share <= _DOMINANT:
         return removed
@@ -134,6 +134,13 @@ def _has_varying_signal(varying: Complexes, fluctuation: Floats, independent: fl
     carrying = fluctuation.mean() ** 2 / max(np.mean(fluctuation**2), 1e-300)
     snapshots = max(round(independent * carrying), 2)
     return Eigen.of(weight[:, None] * varying * weight, snapshots).faint_rank > 0
+
+
+def _is_phase_differences(y: Complexes) -> bool:
+    """Tell whether the values are unit phasors against a reference channel, which has no offset."""
+    sizes = np.abs(y)
+    tolerance = 1e-6 * sizes.max()
+    return bool(np.ptp(sizes) < tolerance and np.abs(y - y[:, :1]).max(axis=1).min() < tolerance)
 
 
 def _is_broadside(mean: Complexes) -> bool:

@@ -18,6 +18,7 @@ from bayesdoa._data.independence import scatters
 from bayesdoa._data.loudness import has_outliers, may_have_burst
 from bayesdoa._data.moments import short_survey
 from bayesdoa._data.observations import Observations, is_representable, unit_power
+from bayesdoa._data.phase_jumps import may_jump
 from bayesdoa._data.quantisation import may_be_coarse
 
 
@@ -35,6 +36,7 @@ def untouched(samples: Complexes) -> list[Observations | None]:
             (eigen.values[:, -1] <= NOISE_FLOOR)
             | piles_up(samples)
             | may_be_coarse(samples)
+            | may_jump(eigen)
             | may_have_mean(moments, eigen)
             | may_have_burst(moments)
             | has_outliers(samples / np.sqrt(moments.scale)[:, None, None])

@@ -42,6 +42,7 @@ Kind = Literal[
     "out-of-step",
     "narrow-line",
     "dominant-constant",
+    "phase-jumps",
     # Files and streams
     "assumed-layout",
     "assumed-unit",
