@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from bayesdoa._model.coupling import Uncoupled as Uncoupled
     from bayesdoa._model.gains import Gains as Gains
     from bayesdoa._model.grid_model import grid_model as grid_model
+    from bayesdoa._model.interactions import Separation as Separation
     from bayesdoa._model.likelihood import observe as observe
     from bayesdoa._model.noise import CorrelatedNoise as CorrelatedNoise
     from bayesdoa._model.noise import Noise as Noise
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from bayesdoa._model.source import Cluster as Cluster
     from bayesdoa._model.source import Source as Source
     from bayesdoa._model.source_model import source_model as source_model
+    from bayesdoa._model.spike_and_slab import SpikeAndSlab as SpikeAndSlab
     from bayesdoa._results.calibration import Calibration as Calibration
     from bayesdoa._results.fit import Fit as Fit
     from bayesdoa._results.track_plot import plot_track as plot_track
@@ -88,6 +90,8 @@ _HOMES = {
     "_model.coupling": ["Coupling", "Impedance", "Toeplitz", "Uncoupled"],
     "_model.gains": ["Gains"],
     "_model.grid_model": ["grid_model"],
+    "_model.interactions": ["Separation"],
+    "_model.spike_and_slab": ["SpikeAndSlab"],
     "_model.likelihood": ["observe"],
     "_model.noise": ["CorrelatedNoise", "Noise", "UnequalNoise"],
     "_model.priors": ["Priors"],

@@ -1,22 +1,28 @@
 """The default method, with no options, on measured arrays and on simulated sites.
 
-    python benchmarks/measured.py [SET ...]
+    python benchmarks/measured.py [SET ...] [--installed]
 
+Each measured set is scored under the hyperparameters that were estimated without its recordings.
 Run it after any change to inference, and read every row. docs/accuracy.md explains the columns.
 """
 
 import argparse
+import json
 import sys
 import time
-from typing import Any
 
 import numpy as np
 from arena import gospa
 from arena_scenes import apart
-from common import available, missed, report
+from common import ROOT, available, missed, report
 from measured_scenes import SETS, Take
 from threadpoolctl import threadpool_limits
 
+import bayesdoa as bd
+from bayesdoa._model.default_priors import default_fields
+from bayesdoa._model.hyperparameters import Table
+
+HELD_OUT = ROOT / "benchmarks/held_out.json"
 COLUMNS = ["loss", "rule", "told", "first", "right", "claimed", "covered", "width", "misled"]
 COLUMNS += ["false alarm", "seconds"]
 _OF_THE_GEOMETRY = {"alias", "other-side"}  # These warnings hold whatever the data shows.
@@ -34,11 +40,17 @@ def classical(take: Take, count: int | None = None) -> np.ndarray:
     return grid[peaks[np.argsort(-height[peaks])[:count]]]
 
 
-def score_take(take: Take, unit: float, **options: Any) -> Row:
-    """``unit`` is the error, in degrees, that costs as much as a missed emitter."""
+def score_take(take: Take, unit: float, table: Table | None) -> Row:
+    """``unit`` is the error, in degrees, that costs as much as a missed emitter.
+
+    The time is that of the default. With a ``table``, the rest is scored under its priors.
+    """
     start, truth = time.process_time(), take.truth
-    fit = take.estimate(**options)
-    seconds, found, told = time.process_time() - start, fit.directions, classical(take, len(truth))
+    fit = take.estimate()
+    seconds = time.process_time() - start
+    if table is not None:
+        fit = take.estimate(model=bd.Priors(**default_fields(take.array, table)))
+    found, told = fit.directions, classical(take, len(truth))
     first, is_covered, width = 2.0, False, np.nan
     if len(found):
         strongest = fit.powers.argmax()
@@ -63,11 +75,11 @@ def score_take(take: Take, unit: float, **options: Any) -> Row:
     }
 
 
-def score_set(takes: list[Take], **options: Any) -> Row:
+def score_set(takes: list[Take], table: Table | None = None) -> Row:
     """An error costs 1 at a quarter of a beam, or at twice MUSIC's median error if that is more."""
     errors = [apart(classical(each, len(each.truth))[0], each.truth).min() for each in takes]
     least = 2 * np.median(errors)
-    rows = [score_take(each, max(each.layout.beam / 4, least), **options) for each in takes]
+    rows = [score_take(each, max(each.layout.beam / 4, least), table) for each in takes]
     means = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
     means["first"] /= means["first told"]
     return means | {"width": np.nanmedian([row["width"] for row in rows]), "takes": len(rows)}
@@ -91,13 +103,14 @@ def check(rows: dict[str, Row], mean: Row) -> None:
     report("widest", max(row["width"] for row in rows.values()), high=4)
 
 
-def main(names: list[str]) -> None:
+def main(names: list[str], is_held_out: bool) -> None:
+    tables = json.loads(HELD_OUT.read_text()) if is_held_out else {}
     print(f"{'':<14}{'takes':>5}" + "".join(f"{c:>{max(len(c), 5) + 2}}" for c in COLUMNS))
     rows = {}
     for name in names or SETS:
         make, folder = SETS[name]
         if folder is None or available(folder):
-            rows[name] = score_set(list(make()))
+            rows[name] = score_set(list(make()), tables.get(folder))
             print_row(name, rows[name])
     mean = {column: float(np.mean([row[column] for row in rows.values()])) for column in COLUMNS}
     print_row("mean", mean)
@@ -108,7 +121,8 @@ def main(names: list[str]) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("sets", nargs="*", help=", ".join(SETS))
+    parser.add_argument("--installed", action="store_true", help="score the installed table")
     arguments = parser.parse_args()
     with threadpool_limits(1):
-        main(arguments.sets)
+        main(arguments.sets, not arguments.installed)
     sys.exit(f"Missed: {'; '.join(missed)}" if missed else 0)

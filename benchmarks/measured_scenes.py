@@ -26,12 +26,18 @@ class Take:
     sector: tuple[float, float]
     truth: np.ndarray
 
-    def estimate(self, **options: object) -> bd.Fit:
-        array = bd.Array(self.layout.positions)
+    @property
+    def array(self) -> bd.Array:
         if self.layout.kind == "line":
-            array = bd.ULA(len(self.y), float(self.layout.positions[1, 1]))
-        sector = None if self.sector == ALL_ROUND else self.sector
-        return bd.estimate(self.y, array, sector=sector, **options)
+            return bd.ULA(len(self.y), float(self.layout.positions[1, 1]))
+        return bd.Array(self.layout.positions)
+
+    @property
+    def searched(self) -> tuple[float, float] | None:
+        return None if self.sector == ALL_ROUND else self.sector
+
+    def estimate(self, **options: object) -> bd.Fit:
+        return bd.estimate(self.y, self.array, sector=self.searched, **options)
 
 
 def on_line(y: np.ndarray, spacing: float, truth: list, sector: tuple = (-90, 90)) -> Take:

@@ -49,13 +49,19 @@ def main(method="nuts", runs=200):
         noise_variance=dist.LogNormal(np.log(0.05), 0.5),
         source_power=dist.LogNormal(np.log(POWERS[method]), 0.5),
         coupling=bd.Toeplitz(lags=1, scale=0.1),
+        # Draws from the prior do not follow factors, so these three are made flat.
+        separation=bd.Separation(close_probability=0, least=0),
+        strongest_power=bd.SpikeAndSlab(dist.Normal(0, 1), odds=0),
+        relative_power=bd.SpikeAndSlab(dist.Normal(0, 1), odds=0),
     )
     prior = Predictive(bd.source_model, num_samples=int(runs))(
         jax.random.key(0), ARRAY, priors=priors, snapshots=SNAPSHOTS, **SETTING
     )
     draws, several = [], 0
     for seed, y in enumerate(np.asarray(prior["y"])):
-        start = bd.estimate(y, ARRAY, model=priors, **SETTING)._posterior
+        start = bd.estimate(
+            y, ARRAY, model=bd.Model(priors=priors, misfit=1.0), **SETTING
+        )._posterior
         data = bd.Covariance(y @ y.conj().T / SNAPSHOTS, float(SNAPSHOTS))
         target = replace(start.target, data=data, misfit=1.0)
         points = {"nuts": nuts_points, "smc": smc_points}[method](target, start.sites, seed)

@@ -29,7 +29,9 @@ def sure(shape="line"):
     """Return a fit of two sources that holds no doubts, whatever the method found."""
     array, options = SCENES[shape]
     y = bd.simulate(array, [-20, 25], elevations=[30, 50] if options else None, seed=1).y
-    fit = bd.estimate(y, array, sources=2, model=bd.Priors(coupling="none"), **options)
+    fit = bd.estimate(
+        y, array, sources=2, model=bd.Priors(coupling="none", environment="ideal"), **options
+    )
     absent = ("count_probabilities", "probabilities", "log_evidence")
     private = ("_mixture", "_elevation_mixture")
     return replace(fit, alternatives=[], **dict.fromkeys(absent + private))

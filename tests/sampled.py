@@ -1,5 +1,6 @@
 """One small scene and its fits, shared so that each sampler is compiled and run once."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -11,12 +12,12 @@ ARRAY = bd.ULA(5)
 SECTOR = (-50, 50)
 # Far from unit power, and with the weaker source first, so that a mix-up shows.
 SCENE = bd.simulate(ARRAY, [-20, 15], snapshots=40, snr_db=12, powers=[900, 3600], seed=1)
+_NO_FAULTS = {"gains": "equal", "noise": "white", "source": "point", "steering_error": "none"}
+PLAIN = bd.Priors(coupling="none", environment="ideal", **_NO_FAULTS)
 MODELS = {
-    "plain": bd.Priors(coupling="none"),
+    "plain": PLAIN,
     # It lists the sources in descending order, and pulls the one at 15° upwards.
-    "pulled": bd.Priors(
-        coupling="none", direction=dist.Normal(np.array([16.0, -20.0]), np.array([0.2, 5.0]))
-    ),
+    "pulled": replace(PLAIN, direction=dist.Normal(np.array([16.0, -20.0]), np.array([0.2, 5.0]))),
     "grid": bd.Model("grid", bd.Priors(coupling="none"), step=5.0),
 }
 

@@ -276,7 +276,8 @@ def _read(
     data = condition(y, chosen.array, dc=dc if chosen.holds_dc else "keep", care="mend")
     if dc == "auto" and is_still and not data.eigen.rank:
         data = condition(y, chosen.array, dc="keep", care="mend")
-    return replace(data, samples=None, head=None), warnings  # Thousands fit in memory so.
+    # Without their samples, thousands of frames fit in memory.
+    return replace(data, samples=None, head=None), [*warnings, *data.warnings]
 
 
 def _frames(

@@ -18,9 +18,7 @@ from bayesdoa._data.eigen import POOR_MISFIT
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.inference import likeliest
 from bayesdoa._inference.search.likelihood import Mode
-from bayesdoa._model.built_in import (
-    Stage,
-)
+from bayesdoa._model.built_in import Stage
 from bayesdoa._model.coupling import Equalised
 from bayesdoa._model.priors import Priors
 from bayesdoa._results.calibration import Calibration

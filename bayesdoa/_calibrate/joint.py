@@ -19,13 +19,10 @@ from bayesdoa._arrays.base import Array
 from bayesdoa._calibrate.rivals import Rival
 from bayesdoa._inference.narrowband.block import Block
 from bayesdoa._inference.narrowband.likelihood import Narrowband
-from bayesdoa._inference.narrowband.stated import translate
+from bayesdoa._inference.narrowband.resolve import resolve
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.likelihood import Mode, Start
-from bayesdoa._model.built_in import (
-    Site,
-    Stage,
-)
+from bayesdoa._model.built_in import Site, Stage
 from bayesdoa._model.coupling import LagForm, Lagged
 from bayesdoa._model.priors import Priors
 from bayesdoa._model.sites import NO_SPREAD, real_form
@@ -96,11 +93,11 @@ def _held_at(
     held = Block(rival.array, (_HeldCoupling(rival.form, x),), "coupling")
     information, gradient, fitted = np.eye(len(latent)), -latent, []
     for problem, before in zip(problems, modes, strict=True):
-        menu, azimuths, _ = translate(problem, Priors(coupling="none"), with_faults=False)
-        menu = replace(menu, fixed=menu.fixed + (held,) * bool(len(x)))
+        _, space, azimuths, _ = resolve(problem, Priors(coupling="none"), with_faults=False)
+        space = replace(space, fixed=space.fixed + (held,) * bool(len(x)))
         is_correlated = any(block.stage == Stage.CORRELATION for block in before.parts)
-        start = Start(frozenset(menu.optional if is_correlated else ()), before.angles)
-        mode = Narrowband(problem, menu, azimuths, before.count).fit(start, -math.inf)
+        start = Start(frozenset(space.optional if is_correlated else ()), before.angles)
+        mode = Narrowband(problem, space, azimuths, before.count).fit(start, -math.inf)
         if mode is None:
             return None
         fitted.append(mode)

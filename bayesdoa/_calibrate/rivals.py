@@ -11,10 +11,10 @@ import numpy as np
 from bayesdoa._arrays.angles import Complexes, Floats
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.line import ULA
-from bayesdoa._inference.narrowband.couplings import couplings_for, log_odds
 from bayesdoa._inference.problem import Problem
 from bayesdoa._model.built_in import as_complex, prior_of
 from bayesdoa._model.coupling import Coupling, Equalised, LagForm, lag_form
+from bayesdoa._model.coupling_choice import log_odds
 from bayesdoa._model.lags import LagMatrix, lag_matrix
 from bayesdoa._model.priors import Priors, rivals
 from bayesdoa._model.sites import real_form
@@ -81,5 +81,5 @@ class Rivals(NamedTuple):
 
 def choose_rivals(problem: Problem, priors: Priors) -> Rivals:
     """Return the couplings that the priors name, or else the defaults."""
-    couplings = couplings_for(problem, rivals(priors, "coupling"))
+    couplings = problem.couplings(rivals(priors, "coupling"))
     return Rivals(tuple(rival(problem.array, each) for each in couplings), log_odds(couplings))

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from bayesdoa._cli.process import flush_output
@@ -15,6 +16,7 @@ from bayesdoa._util.files import check_writable
 from bayesdoa._util.text import printable
 
 if TYPE_CHECKING:
+    from bayesdoa._model.choice import Model
     from bayesdoa._results.compass import Compass
 
 DIPOLES_HELP = (
@@ -45,6 +47,11 @@ def add_inference_arguments(
     add_elevation_argument(group.add_argument)
     group.add_argument(
         "--model", metavar="FILE.py", help="a model file, which is run as Python; or grid, source"
+    )
+    group.add_argument(
+        "--environment",
+        choices=("ideal", "field"),
+        help="ideal is a simulation or an anechoic chamber (default: the data decides)",
     )
     group.add_argument("--calibration", metavar="FILE.json", help="from `bayesdoa calibrate`")
     group.add_argument("--seed", type=int, default=0, help="for svi and nuts (default: 0)")
@@ -134,7 +141,28 @@ def inference_options(args: argparse.Namespace) -> dict[str, Any]:
         "elevation",
         "band",
     )
-    return {name: getattr(args, name) for name in names if name in args}
+    options = {name: getattr(args, name) for name in names if name in args}
+    if args.environment is not None:
+        options["model"] = _in_environment(args)
+    return options
+
+
+def _in_environment(args: argparse.Namespace) -> "Model":
+    """Return the model of ``--model``, if any, with the environment of ``--environment``."""
+    from bayesdoa._estimate.posing import resolve_method
+    from bayesdoa._inference.problem import SourceMethod
+    from bayesdoa._model.choice import Model, resolve_model
+
+    model = Model() if args.model is None else resolve_model(args.model)
+    is_served = isinstance(resolve_method(getattr(args, "method", "refined")), SourceMethod)
+    if not is_served or model.form not in (None, "source"):
+        raise InputError(
+            "--environment sets priors of the built-in source model, which this method or model "
+            "does not use. Leave it out, or use --method refined with that model."
+        )
+    if model.priors.environment not in (None, args.environment):
+        raise InputError(f"{args.model} sets the environment too. Leave one of the two out.")
+    return replace(model, priors=replace(model.priors, environment=args.environment))
 
 
 def check_outputs(args: argparse.Namespace, *options: str) -> None:

@@ -26,7 +26,7 @@ from bayesdoa._data.transform import Transform
 from bayesdoa._estimate.bands import Selection, bins_of
 from bayesdoa._estimate.calibrated import calibrated, checked_response
 from bayesdoa._estimate.methods import METHODS
-from bayesdoa._inference.problem import Method, Problem
+from bayesdoa._inference.problem import Method, Problem, SourceMethod
 from bayesdoa._results.calibration import Calibration
 from bayesdoa._util.errors import MAX_SOURCES, MAX_TALKERS, InputError, whole_number
 from bayesdoa._util.files import PathLike
@@ -104,7 +104,7 @@ def pose(
     if is_wide and sector is None and shape_of(array).line is not None:
         sector = limits(array, shape_of(array).field_of_view)  # The lower bins have no aliases.
     sector = check_sector(array, sector)
-    resolved, warnings = _checked_model(model, array, elevation)
+    resolved, warnings = _checked_model(model, array, elevation, method)
     is_own = resolved is not None and callable(resolved.form)
     if is_wide or not is_own:
         check_distinct(array)
@@ -165,15 +165,18 @@ def pose(
 
 
 def _checked_model(
-    model: ModelLike | None, array: Array, elevation: Sector | None
+    model: ModelLike | None, array: Array, elevation: Sector | None, method: Method | None
 ) -> tuple[Model | None, list[Notice]]:
     if model is None:
         return None, []
     from bayesdoa._model.choice import resolve_model
     from bayesdoa._model.coupling import bare_prior_warnings, check_distances
     from bayesdoa._model.priors import rivals
+    from bayesdoa._model.restated import without_defaults
 
     resolved = resolve_model(model)
+    if isinstance(method, SourceMethod) and resolved.form in (None, "source"):
+        resolved = replace(resolved, priors=without_defaults(resolved.priors, array))
     check_distances(rivals(resolved.priors, "coupling"), array)
     if resolved.priors.elevation is not None and estimated(elevation) is None:
         raise InputError("The prior on elevation needs a range, such as elevation=(0, 90).")

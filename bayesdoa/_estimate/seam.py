@@ -47,7 +47,7 @@ def turned(problem: Problem) -> Problem:
     if not is_whole_turn(asked := problem.sector):
         return problem
     if (prior := _placed_prior(problem)) is not None:
-        from bayesdoa._inference.narrowband.stated import prior_middle
+        from bayesdoa._inference.narrowband.stand_ins import prior_middle
 
         middle = prior_middle(prior, problem.sources)
         return replace(problem, sector=(middle - 180, middle + 180), turn=asked)

@@ -16,6 +16,7 @@ from bayesdoa._arrays.scan import Scan, scan
 from bayesdoa._arrays.sectors import estimated
 from bayesdoa._data.bins import Bins, Weighting
 from bayesdoa._data.observations import Observations
+from bayesdoa._model.coupling_choice import Couplings, candidate_couplings
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.notices import Notice
 
@@ -62,6 +63,11 @@ class Problem:
         """Return F C a for each of some angles, where C is ``mixing`` or else the identity."""
         vectors = steering_at(self.array, angles)[0]
         return self.through_response(vectors if mixing is None else mixing @ vectors)
+
+    def couplings(self, named: Couplings = ()) -> Couplings:
+        """Return the couplings to weigh: those that are named, or else the defaults."""
+        is_known = self.known_coupling is not None
+        return candidate_couplings(self.array, named, is_known, self.approximate, self.reference)
 
     def unsurveyed(self, angles: Floats) -> NDArray[np.bool_]:
         """Mark the sources that lie beyond the calibration's directions."""

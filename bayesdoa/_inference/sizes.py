@@ -25,7 +25,7 @@ class Sizes(NamedTuple):
     mean: Float[Any, " unknowns"]
     shapes: Float[Any, "shapes unknowns"]
     scales: Float[Any, " scales"]
-    log_odds: Float[Any, "shapes scales"]  # of each Gaussian, against the part's absence
+    log_odds: Float[Any, "... shapes scales"]  # of each Gaussian, against the component's absence
 
     def sd(self, size: tuple[int, int]) -> Floats:
         return self.shapes[size[0]] * self.scales[size[1]]
@@ -39,6 +39,33 @@ class Sized(NamedTuple):
     determined: Floats  # how many unknowns the data settles
     best: tuple[int, int]
     log_total: float  # over all the sizes, with their prior odds
+
+
+class Diagonalised(NamedTuple):
+    """A Gaussian likelihood along the axes where it, and each shape of a prior, are diagonal."""
+
+    prior: Sizes
+    information: Float[Any, "shapes 1 unknowns"]
+    squared_scores: Float[Any, "shapes 1 unknowns"]
+
+    @staticmethod
+    def of(prior: Sizes, information: Floats, score: Floats) -> Diagonalised:
+        """The log likelihood is score · d − d · information d / 2, for d = x − the prior mean."""
+        shapes = prior.shapes
+        values, axes = np.linalg.eigh(shapes[:, :, None] * information * shapes[:, None])
+        scores = (shapes * score)[:, None] @ axes
+        return Diagonalised(prior, np.maximum(values[:, None], 0), scores**2)
+
+    def weigh(self, log_odds: Floats, power: float = 1.0) -> Sized:
+        """Return the evidence for each size, with the likelihood raised to a power."""
+        squares = power * self.prior.scales[:, None] ** 2
+        widened = 1 + squares * self.information
+        gains = power / 2 * (squares * self.squared_scores / widened).sum(axis=2)
+        log_factors = gains - np.log(widened).sum(axis=2) / 2
+        weights = log_factors + log_odds
+        best = divmod(int(weights.argmax()), len(squares))
+        log_total = weights[best] + math.log(np.exp(weights - weights[best]).sum())
+        return Sized(log_factors, gains, (1 - 1 / widened).sum(axis=2), best, log_total)
 
 
 def log_size_prior(sizes: Floats, typical: float) -> Floats:
@@ -85,16 +112,6 @@ def unknown_size(
     return prior
 
 
-def weigh_sizes(prior: Sizes, information: Floats, pull: Floats) -> Sized:
-    """The log likelihood is pull · d − d · information d / 2, for d = x − the prior mean."""
-    shapes = prior.shapes
-    values, axes = np.linalg.eigh(shapes[:, :, None] * information * shapes[:, None])
-    pulls = ((shapes * pull)[:, None] @ axes) ** 2
-    squares = prior.scales[:, None] ** 2
-    widened = 1 + squares * np.maximum(values[:, None], 0)
-    gains = (squares * pulls / widened).sum(axis=2) / 2
-    log_factors = gains - np.log(widened).sum(axis=2) / 2
-    weights = log_factors + prior.log_odds
-    best = divmod(int(weights.argmax()), len(squares))
-    log_total = weights[best] + math.log(np.exp(weights - weights[best]).sum())
-    return Sized(log_factors, gains, (1 - 1 / widened).sum(axis=2), best, log_total)
+def weigh_sizes(prior: Sizes, information: Floats, score: Floats) -> Sized:
+    """Return the evidence for each size of a prior whose odds do not depend on the environment."""
+    return Diagonalised.of(prior, information, score).weigh(prior.log_odds)

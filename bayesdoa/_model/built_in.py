@@ -42,6 +42,7 @@ class Stage(IntEnum):
     RAYS = auto()
     POWERS = auto()
     PATTERNS = auto()
+    STEERING = auto()
     CALIBRATION_ERRORS = auto()
     CORRELATION = auto()
     COUPLING = auto()
@@ -112,6 +113,7 @@ class BuiltIn(Component):
     _least_snapshots: ClassVar[int] = 1  # With fewer, the data cannot tell it from its absence.
     _is_per_source: ClassVar[bool] = False
     _perturbs_manifold: ClassVar[bool] = False  # whether it could pass for a change of direction
+    _is_absent_at_mean: ClassVar[bool] = True  # whether it has no effect at its prior's mean
     # If Σ is linear in exp(rate · unknown), a long step is taken on that scale, where it is exact.
     _rate: ClassVar[float] = 0.0
 
@@ -152,6 +154,14 @@ class BuiltIn(Component):
     def _around(self, inner: Any) -> Self:
         """Return it combined with a component of the same slot that acts before it."""
         return self
+
+    def _for_one_snapshot(self) -> Self:
+        """Return it without the unknowns that a single snapshot cannot tell from noise."""
+        return self
+
+    def _scale_prior(self) -> Any:
+        """Return the prior on a factor that its own `sample` puts on its unknowns, if any."""
+        return None
 
     def _scaled(self, factor: Any) -> Self:
         """Return it with a prior that is wider by this factor."""

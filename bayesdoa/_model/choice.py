@@ -65,6 +65,8 @@ class Model:
             raise InputError(
                 f"A misfit of {self.misfit:g} would count the data more than once. Give 1 or more."
             )
+        if self.misfit is not None and self.priors.misfit is not None:
+            raise InputError("The misfit is fixed, so its prior would be ignored. Leave one out.")
         if not callable(self.form) and (self.start is not None or self.starts is not None):
             raise InputError(
                 "start and starts are for a model function. A built-in model finds its own starts."

@@ -11,6 +11,7 @@ from abc import ABC
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
+from bayesdoa._model.spike_and_slab import SpikeAndSlab
 from bayesdoa._util.deferred import jnp
 from bayesdoa._util.errors import InputError
 
@@ -42,8 +43,8 @@ class Slot(NamedTuple):
         return next(iter(self.named.values()))
 
     def candidates(self, given: Any) -> tuple[Any, ...]:
-        """Return the components that a name, a component, a prior or a tuple of them stands for."""
-        if given is None:
+        """Return the components, one of which is present, that a field of `Priors` stands for."""
+        if given is None or self.optional(given):
             return ()
         listed = given if isinstance(given, tuple) else (given,)
         if not listed:
@@ -51,6 +52,21 @@ class Slot(NamedTuple):
                 f'The list for {self.name} is empty. For the plain model, pass "{self.plain.kind}".'
             )
         return tuple(variant for item in listed for variant in self._component(item)._variants())
+
+    def optional(self, given: Any) -> tuple[SpikeAndSlab, ...]:
+        """Return the priors of a field whose components may each be absent."""
+        listed = given if isinstance(given, tuple) else (given,)
+        found = tuple(item for item in listed if isinstance(item, SpikeAndSlab))
+        if found and len(found) < len(listed):
+            raise InputError(
+                f"The list for {self.name} mixes SpikeAndSlab with other items. Give either "
+                "components, of which one is present, or SpikeAndSlab priors alone."
+            )
+        return found
+
+    def variants(self, prior: SpikeAndSlab) -> tuple[Any, ...]:
+        """Return the components of a slab."""
+        return self.candidates(prior.variants)
 
     def _component(self, item: Any) -> Any:
         if isinstance(item, self.base):

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -220,54 +219,6 @@ class NearbyNoise(NoiseWithCorrelation):
         text = "nearby antennas share noise, with a correlation of {rho:.2g}"
         rho = np.tanh(sites["nearby_correlation"][0])
         return [Finding("nearby-noise", "noise", text, {"rho": rho})]
-
-
-@dataclass(frozen=True, eq=False)
-class DiffuseField(NoiseWithCorrelation):
-    """Weak multipath from all round, which is stronger from some directions than from others.
-
-    Q = (I + X/2)², where X = Σ_j x_j a_j a_jᴴ over the rows a of ``waves``. The site
-    "diffuse_field" has the part of x that all directions share, and then each one's own.
-    """
-
-    scale: float
-    waves: Any = field(repr=False)  # directions × sensors × (real, imaginary)
-    levels: UnequalNoise | None = None
-
-    kind: ClassVar[str] = "diffuse"
-    _least_sources = 1
-
-    def __repr__(self) -> str:
-        return f"DiffuseField(scale={self.scale:g}, levels={self.levels})"
-
-    def _sites(self, array: Array, sources: int) -> list[Site]:
-        return [Site("diffuse_field", (len(self.waves) + 1,), self.scale)]
-
-    def _constants(self, array: Array) -> Any:
-        """Return the derivative of X by each unknown."""
-        waves = to_complex(self.waves)
-        return (field_weights(len(waves))[:, None] * waves.T) @ waves.conj()
-
-    def _effect(self, basis: Any, x: Any) -> Any:
-        root = np.eye(basis.shape[1]) + namespace(x).tensordot(x, basis, 1) / 2
-        return root @ root
-
-    def _derivatives(self, basis: Any, x: Floats, matrix: Any) -> Any:
-        half = basis @ (np.eye(basis.shape[1]) + np.tensordot(x, basis, 1) / 2) / 2
-        return half + half.conj().mT
-
-    def _findings(self, sites: Mapping[str, Any]) -> list[Finding]:
-        text = "diffuse multipath adds about {percent:g}% to the noise, more from some sides"
-        percent = two_digits(100 * sites["diffuse_field"].std())
-        return [Finding("diffuse-field", "noise", text, {"percent": percent})]
-
-
-@cache
-def field_weights(directions: int) -> Any:
-    """Return the matrix from the site "diffuse_field" to x. The field is as uneven as six rays."""
-    return np.vstack(
-        [np.full(directions, 1 / directions), np.eye(directions) / (6 * directions) ** 0.5]
-    )
 
 
 NOISE = Slot(

@@ -2,109 +2,188 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from bayesdoa._arrays.base import Array
 from bayesdoa._arrays.measured import Measured
-from bayesdoa._model.circular import check_radians
 from bayesdoa._model.component import checked
 from bayesdoa._model.coupling import COUPLING, Coupling, Toeplitz, Uncoupled, check_distances
-from bayesdoa._model.describe import describe
+from bayesdoa._model.default_priors import SOURCE_DEFAULTS, default_fields
+from bayesdoa._model.describe import describe, describe_call
 from bayesdoa._model.gains import GAINS, Gains
+from bayesdoa._model.interactions import Separation
 from bayesdoa._model.noise import NOISE, Noise
-from bayesdoa._model.sites import Prior, check_positive, check_prior, fixed_value, sample
+from bayesdoa._model.prior_checks import check_field, check_optional
+from bayesdoa._model.sites import Prior, check_positive, sample
 from bayesdoa._model.source import SOURCE, Source
+from bayesdoa._model.spike_and_slab import SpikeAndSlab
+from bayesdoa._model.steering import STEERING
 from bayesdoa._util.deferred import dist, jax, numpyro
 from bayesdoa._util.errors import InputError
 
 Form = Literal["grid", "source"]
+_Choice: TypeAlias = "str | Prior | SpikeAndSlab"
 
-SLOTS = {slot.name: slot for slot in (COUPLING, GAINS, NOISE, SOURCE)}
+SLOTS = {slot.name: slot for slot in (COUPLING, GAINS, NOISE, SOURCE, STEERING)}
+_SOURCE_ONLY = (
+    "direction",
+    "elevation",
+    "correlation",
+    "count",
+    "environment",
+    "separation",
+    "strongest_power",
+    "relative_power",
+    "misfit",
+)
 VARIANCES = {"noise_variance": "noise_precision", "source_power": "source_precision"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Priors:
-    """The priors and parts to replace. Those left out keep the model's defaults.
+    """The priors and components to replace. Each field that is left out keeps its default.
 
-    A prior is a NumPyro distribution, or a function that takes the site's shape, samples any
-    hyperparameters, and returns a distribution or the value itself. Powers and variances are
+    A prior on a site is a NumPyro distribution, or a function that takes the site's shape, samples
+    any hyperparameters, and returns a distribution or the value itself. Powers and variances are
     fractions of the data's mean power per sensor.
 
-    Args:
-        noise_variance: σ². Give this or ``noise_precision``.
-        noise_precision: α = 1/σ².
-        source_power: Of each source or grid cell. Give this or ``source_precision``.
-        source_precision: ι = 1/power.
-        coupling: `Uncoupled`, `Toeplitz` or `Impedance`; their names "none", "toeplitz" and
-            "impedance"; or a list of rivals to weigh by evidence. A bare prior stands for
-            ``Toeplitz(prior=...)``.
-        gains: Likewise: "equal", "unequal" or `Gains`. A bare prior is ``Gains(prior=...)``.
-        noise: Source model only, likewise: "white", "unequal", "correlated" or a `Noise`. A bare
-            prior is ``UnequalNoise(prior=...)``.
-        source: Source model only, likewise: "point", "cluster", "distorted" or a `Source`. A bare
-            prior is ``Cluster(prior=...)``.
-        offset: Grid model only: ν, in cell widths from the centre of each cell.
-        direction: Source model only: degrees, the same for all sources or one for each. A
-            circular distribution, such as ``dist.VonMises``, is in radians, as NumPyro defines it.
-        elevation: Source model only, where elevation is estimated: degrees, likewise.
-        correlation: Source model only: for each pair of sources, the real and imaginary parts
-            of Fisher's z of their partial correlation.
-        count: For `refined` and the samplers: a discrete distribution over the number of sources,
-            such as ``dist.Poisson(1.5)``, where that number is not given.
+    Parameters
+    ----------
+    noise_variance, noise_precision : prior
+        On σ², or on α = 1/σ². Give one of the two.
+    source_power, source_precision : prior
+        On the power of each source or grid cell, or on ι = 1/power. Give one of the two.
+    coupling : component, name, prior or list
+        `Uncoupled`, `Toeplitz` or `Impedance`; their names "none", "toeplitz" and "impedance"; or
+        a list of candidates to weigh by evidence. A bare prior stands for ``Toeplitz(prior=...)``.
+        In the source model it may also be one or more `SpikeAndSlab`, as may the next four fields.
+    gains : component, name, prior or list
+        "equal", "unequal" or `Gains`. A bare prior is ``Gains(prior=...)``.
+    noise : component, name, prior or list
+        Source model only: "white", "unequal", "correlated" or a `Noise`. A bare prior is
+        ``UnequalNoise(prior=...)``.
+    source : component, name, prior or list
+        Source model only: "point", "cluster", "distorted" or a `Source`. A bare prior is
+        ``Cluster(prior=...)``.
+    steering_error : distribution or "none"
+        Source model only: on ε, the root-mean-square relative error of each element's response
+        to each source. ``dist.Delta(0.1)`` fixes it at 10%.
+    offset : prior
+        Grid model only: on ν, in cell widths from the centre of each cell.
+    direction, elevation : prior
+        Source model only: in degrees, the same for all sources or one for each. A circular
+        distribution, such as ``dist.VonMises``, is in radians, as NumPyro defines it.
+    correlation : prior or SpikeAndSlab
+        Source model only: for each pair of sources, on the real and imaginary parts of Fisher's z
+        of their partial correlation.
+    count : distribution or dict
+        For `refined` and the samplers: a discrete distribution over the number of sources, such as
+        ``dist.Poisson(1.5)``, where that number is not given.
+    environment : "ideal", "field" or dict
+        Source model only. "ideal" is a simulation or an anechoic chamber, and "field" is anywhere
+        else. By default the data decides, and a dict gives the two prior probabilities. The fields
+        that take a dict may hold a prior for each environment, under these two keys.
+    separation : Separation, distribution or dict
+        Source model only. A distribution is over beamwidths, and its density weights every pair
+        of sources: ``dist.Uniform(1, 100)`` keeps them a beamwidth apart.
+    strongest_power : distribution, SpikeAndSlab or dict
+        Source model only: on the decibels by which the strongest source is weaker than all that a
+        sensor receives. It acts beside ``source_power``.
+    relative_power : distribution, SpikeAndSlab or dict
+        Source model only: on the decibels by which each source is weaker than the strongest. The
+        sign does not matter. Where a `SpikeAndSlab` is absent, the powers are independent.
+    misfit : distribution, SpikeAndSlab or dict
+        Source model only: on the correlation between channels that the model leaves unexplained.
+        That is √(1/m − 1/M), if M snapshots scatter as much as m would.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import bayesdoa as bd
+    >>> bd.Priors(environment="field", steering_error=dist.HalfNormal(0.1))
+    Priors(environment='field', steering_error=HalfNormal(scale=0.1))
     """
 
     noise_variance: Prior | None = None
     noise_precision: Prior | None = None
     source_power: Prior | None = None
     source_precision: Prior | None = None
-    coupling: Coupling | str | Prior | Sequence[Coupling | str] | None = None
+    coupling: Coupling | _Choice | Sequence[Coupling | _Choice] | None = None
     offset: Prior | None = None
     direction: Prior | None = None
-    correlation: Prior | None = None
-    gains: Gains | str | Prior | Sequence[Gains | str] | None = None
-    noise: Noise | str | Prior | Sequence[Noise | str] | None = None
-    source: Source | str | Prior | Sequence[Source | str] | None = None
+    correlation: Prior | SpikeAndSlab | None = None
+    gains: Gains | _Choice | Sequence[Gains | _Choice] | None = None
+    noise: Noise | _Choice | Sequence[Noise | _Choice] | None = None
+    source: Source | _Choice | Sequence[Source | _Choice] | None = None
     elevation: Prior | None = None
-    count: dist.Distribution | None = None
+    count: dist.Distribution | Mapping[str, Any] | None = None
+    environment: str | Mapping[str, float] | None = None
+    steering_error: _Choice | None = None
+    separation: Separation | dist.Distribution | Mapping[str, Any] | None = None
+    strongest_power: dist.Distribution | SpikeAndSlab | Mapping[str, Any] | None = None
+    relative_power: dist.Distribution | SpikeAndSlab | Mapping[str, Any] | None = None
+    misfit: dist.Distribution | SpikeAndSlab | Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name, prior in stated(self).items():
             if name not in SLOTS:
-                check_prior(name, prior)
-            elif isinstance(prior, list):
-                object.__setattr__(self, name, tuple(prior))
-        _check_count(self.count)
-        check_radians("direction", self.direction)
-        check_radians("elevation", self.elevation)
-        for name in SLOTS:
+                check_field(name, prior)
+                continue
+            if isinstance(prior, list):
+                object.__setattr__(self, name, prior := tuple(prior))
             rivals(self, name)
+            check_optional(SLOTS[name], prior)
         for pair in VARIANCES.items():
             if set(pair) <= stated(self).keys():
                 raise InputError(f"Give a prior on {pair[0]} or on {pair[1]}, not on both.")
             for name in pair:
                 check_positive(name, getattr(self, name))
 
+    @staticmethod
+    def default(array: Array) -> Priors:
+        """Return every default prior of the source model, for narrowband data on an array.
+
+        Parameters
+        ----------
+        array : Array
+            The geometry, which sets the range of directions and the couplings that are weighed.
+
+        Returns
+        -------
+        Priors
+            They print with one prior a line. Passing them as ``model``, or any one of their
+            fields, gives the same fit as passing none.
+
+        Examples
+        --------
+        >>> import bayesdoa as bd
+        >>> bd.Priors.default(bd.ULA(8)).source_power.scale
+        3.0
+        """
+        if not isinstance(array, Array):
+            raise InputError(f"Priors.default needs an array, such as bd.ULA(8), not {array!r}.")
+        return Priors(**default_fields(array))
+
     def __repr__(self) -> str:
-        return f"Priors({', '.join(f'{name}={describe(p)}' for name, p in stated(self).items())})"
-
-
-def _check_count(prior: Any) -> None:
-    if prior is None:
-        return
-    is_distribution = isinstance(prior, dist.Distribution) and prior.shape() == ()
-    if not is_distribution or not (prior.support.is_discrete or fixed_value(prior) is not None):
-        raise InputError(
-            "The prior on count must be a distribution over one whole number, such as "
-            f"dist.Poisson(1.5) or dist.Categorical(probs); it is {describe(prior)}."
-        )
+        return describe_call("Priors", stated(self))
 
 
 def stated(priors: Priors) -> dict[str, Any]:
     """Return the fields that were given."""
     return {name: value for name, value in vars(priors).items() if value is not None}
+
+
+def prior_or_default(priors: Priors, name: str) -> Any:
+    """Return a field, or its default if it was left out. It must not be a slot."""
+    prior = getattr(priors, name)
+    return SOURCE_DEFAULTS[name] if prior is None else prior
+
+
+def may_be_independent(priors: Priors) -> bool:
+    """Tell whether the prior on correlation also allows for none."""
+    return isinstance(prior_or_default(priors, "correlation"), SpikeAndSlab)
 
 
 def rivals(priors: Priors, slot: str) -> tuple[Any, ...]:
@@ -114,11 +193,24 @@ def rivals(priors: Priors, slot: str) -> tuple[Any, ...]:
 
 def is_plain(priors: Priors, slot: str) -> bool:
     """Tell whether a slot is left out, or holds only the part that changes nothing."""
-    return all(type(part) is type(SLOTS[slot].plain) for part in rivals(priors, slot))
+    is_definite = not optional_in(priors, slot)
+    return is_definite and all(
+        type(each) is type(SLOTS[slot].plain) for each in rivals(priors, slot)
+    )
+
+
+def optional_in(priors: Priors, slot: str) -> tuple[SpikeAndSlab, ...]:
+    """Return the components that were asked for in one slot as ones that may be absent."""
+    return SLOTS[slot].optional(getattr(priors, slot))
 
 
 def one_part(priors: Priors, slot: str, default: Any = None) -> Any:
     """Return the part in a slot. An empty slot holds ``default``, or else the plain part."""
+    if optional_in(priors, slot):
+        raise InputError(
+            f"A NumPyro model holds one hypothesis, so it cannot serve a SpikeAndSlab for {slot}. "
+            "Give the component itself, or use bd.estimate, which weighs its absence too."
+        )
     found = rivals(priors, slot) or (default or SLOTS[slot].plain,)
     if len(found) > 1:
         raise InputError(
@@ -133,21 +225,23 @@ def unserved(priors: Priors, form: Form) -> list[str]:
     """Return the stated fields that a form of model has no place for."""
     if form == "source":
         return ["offset"] * (priors.offset is not None)
-    names = ("direction", "elevation", "correlation", "count")
-    sites = [name for name in names if name in stated(priors)]
-    return sites + [slot for slot in ("noise", "source") if not is_plain(priors, slot)]
+    names = [name for name in _SOURCE_ONLY if name in stated(priors)]
+    names += [slot for slot in ("noise", "source", "steering_error") if not is_plain(priors, slot)]
+    return names + [slot for slot in ("coupling", "gains") if optional_in(priors, slot)]
 
 
 def check_form(priors: Priors, form: Form) -> None:
     """Refuse by name what a form of model would ignore."""
     fix = "refined, or the source model" if form == "grid" else 'dfsmc, or Model("grid", ...)'
     for name in unserved(priors, form):
-        if name in SLOTS:
+        if name in ("noise", "source", "steering_error"):
             raise InputError(
                 f"The grid model, which dfsmc runs on, has point sources in white noise, so it "
                 f"cannot serve {name}={describe(getattr(priors, name))}. Leave that out, or use "
                 f"{fix}."
             )
+        if name in SLOTS:
+            one_part(priors, name)
         raise InputError(
             f"The {form} model has no {name} site, so it cannot serve the prior on {name}. "
             f"Leave that prior out, or use {fix}."

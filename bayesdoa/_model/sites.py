@@ -98,6 +98,12 @@ def sample(name: str, prior: Prior, shape: tuple[int, ...], plate: str | None = 
         return numpyro.sample(name, given.to_event(len(batch) - 1))
 
 
+def prior_factor(name: str, log_weight: Any) -> None:
+    """Add a term of the prior that is no density of one site. A mark tells it from data."""
+    note = {"is_auxiliary": True, "is_prior": True}
+    numpyro.sample(name, dist.Unit(log_weight), obs=jnp.empty(0), infer=note)
+
+
 def check_shape(name: str, prior: Prior, shape: tuple[int, ...]) -> None:
     """Raise now what drawing the site would raise."""
     jax.eval_shape(numpyro.handlers.seed(lambda: sample(name, prior, shape), 0))

@@ -26,7 +26,7 @@ from bayesdoa._model.built_in import (
     with_errors,
 )
 from bayesdoa._model.component import Component, Slot, checked
-from bayesdoa._model.sites import Prior, check_positive, check_prior
+from bayesdoa._model.sites import Prior, check_positive, check_prior, prior_factor
 from bayesdoa._util.deferred import jnp
 from bayesdoa._util.errors import InputError, positive_number
 from bayesdoa._util.findings import Finding, two_digits
@@ -90,7 +90,7 @@ class Cluster(Source, BuiltIn):
 
     kind: ClassVar[str] = "cluster"
     _stage = Stage.RAYS
-    _least_snapshots = 2
+    _least_snapshots, _is_absent_at_mean = 2, False
     _is_per_source = _perturbs_manifold = True
 
     def __post_init__(self) -> None:
@@ -102,6 +102,8 @@ class Cluster(Source, BuiltIn):
 
     def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:
         angles, x = joined(directions, elevations), self._draw(array, len(directions))
+        if len(angles) > 1:
+            prior_factor("distinct_clusters", self._log_distinct(angles, x))
         return self._rays(array, angles, x)[0].transpose(2, 0, 1)
 
     def _sites(self, array: Array, sources: int) -> list[Site]:
@@ -198,7 +200,6 @@ class Distorted(Source, BuiltIn):
     kind: ClassVar[str] = "distorted"
     _stage = Stage.PATTERNS
     _scale_fields = ("scale",)
-    _least_sources = 2  # For one source, they are gains.
     _is_per_source = _perturbs_manifold = True
 
     def sample(self, array: Array, directions: Any, elevations: Any = None) -> Any:

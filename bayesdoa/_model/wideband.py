@@ -19,7 +19,7 @@ from bayesdoa._model.coupling import has_lags
 from bayesdoa._model.likelihood import Draw, observe_bins
 from bayesdoa._model.priors import Priors, is_plain, one_part, sample_variance
 from bayesdoa._model.sites import sample
-from bayesdoa._model.source_model import DEFAULTS, sample_angles
+from bayesdoa._model.source_model import DEFAULTS, add_separation, sample_angles
 from bayesdoa._model.wavefronts import (
     Receiver,
     SharedNoise,
@@ -107,6 +107,8 @@ def _sample_responses(
     Return h, as bins × channels × sources, and the coupling in the last bin unless it is sound.
     """
     angles, n = joined(*sample_angles(priors, sources, *region)), array.sensors
+    if bins.onsets is None:  # Talkers have a measure of their own for being distinct.
+        add_separation(array, priors, angles)
     source, coupling, gains = (one_part(priors, slot) for slot in ("source", "coupling", "gains"))
     faults = source.sample_faults(n, sources) if isinstance(source, Wavefronts) else {}
     receiver = Receiver(delays=faults.get("delay_errors"), response=response)

@@ -41,6 +41,18 @@ class Mixture(NamedTuple):
         """Return the mixture of these sources, in this order."""
         return self._replace(offsets=self.offsets[:, sources], scales=self.scales[:, sources])
 
+    def without(self, is_dropped: Any) -> Mixture:
+        """Return the mixture given that some components, marked for each source, do not hold.
+
+        All sources share the weights. So each of those takes the mean and variance of the rest.
+        """
+        shares = self.weights[:, None] * ~is_dropped
+        shares /= shares.sum(axis=0)
+        means = (shares * self.offsets).sum(axis=0)
+        sds = np.sqrt((shares * ((self.offsets - means) ** 2 + self.scales**2)).sum(axis=0))
+        offsets = np.where(is_dropped, means, self.offsets)
+        return self._replace(offsets=offsets, scales=np.where(is_dropped, sds, self.scales))
+
     def density(self, source: int, at: Floats, wraps: bool = False) -> Floats:
         """Return one source's density per degree. With ``wraps``, angles go round a circle."""
         scales, flat = self.scales[:, source], at.ravel()

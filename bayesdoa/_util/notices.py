@@ -11,6 +11,7 @@ Kind = Literal[
     "poor-fit",
     "not-converged",
     "unsupported-source",
+    "doubtful-source",
     "more-signals",
     "rival-solution",
     "unresolved-pair",

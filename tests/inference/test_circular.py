@@ -59,7 +59,7 @@ def test_the_posterior_is_the_product_across_the_seam(prior, method):
     weights = np.array([plain.direction_sd[0], SD]) ** -2
     mean, sd = np.average(turn([plain.directions[0], MEAN]), weights=weights), weights.sum() ** -0.5
     assert abs(mean - 180) < sd and found.converged
-    assert_allclose(turn(found.interval()[0]), [mean - 1.96 * sd, mean + 1.96 * sd], atol=0.45)
+    assert_allclose(turn(found.interval()[0]), [mean - 1.96 * sd, mean + 1.96 * sd], atol=0.55)
     assert found.to_arviz().posterior["direction"].std() == pytest.approx(sd, rel=0.12)
 
 

@@ -5,9 +5,11 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from numpyro import handlers
+from numpyro.infer.util import log_density
 from scipy.stats import wishart
 
 import bayesdoa as bd
@@ -20,15 +22,18 @@ from bayesdoa._inference.density.target import make_target, point_at
 from bayesdoa._inference.narrowband.block import Setting
 from bayesdoa._inference.narrowband.likelihood import Narrowband
 from bayesdoa._inference.narrowband.misfit import Tempering
+from bayesdoa._inference.narrowband.resolve import resolve
 from bayesdoa._inference.narrowband.scoring import Expansion
 from bayesdoa._inference.narrowband.screening import screen
-from bayesdoa._inference.narrowband.stated import translate
 from bayesdoa._inference.refined.solution import solution_of
 from bayesdoa._inference.search.likelihood import Start
 from bayesdoa._inference.search.posterior import Term
+from bayesdoa._inference.search.prior import pair_priors
+from bayesdoa._model.interactions import pair_separations
 from bayesdoa._model.source_model import sample_sources
 
 LINE, RING = bd.ULA(5, 0.4), bd.UCA(5, 0.4)
+FACTORS = ("separation", "strongest_power", "relative_power", "distinct_clusters")
 TRUTH = np.array([-35.0, 5, 40])
 
 
@@ -41,27 +46,28 @@ def posed(array=LINE, directions=TRUTH, elevation=None, **scene):
 
 def fitted(problem, angles, sites=(), misfit=None):
     """Fit with the default parts that have these sites. Return the likelihood and the mode."""
-    menu, azimuths, _ = translate(problem, bd.Priors(), with_faults=True)
-    likelihood = Narrowband(problem, menu, azimuths, 4, misfit)
-    chosen = [pick(menu, site) for site in sites]
-    hints = {}
-    for part in chosen:
-        prior = part.prior(len(angles))
-        hints[part] = Setting(prior.mean, divmod(int(prior.log_odds.argmax()), len(prior.scales)))
+    _, space, azimuths, _ = resolve(problem, bd.Priors(), with_faults=True)
+    likelihood = Narrowband(problem, space, azimuths, 4, misfit)
+    chosen = [pick(space, site) for site in sites]
+    hints = {part: Setting(part.prior(len(angles)).mean, part.first_size) for part in chosen}
     return likelihood, likelihood.fit(Start(frozenset(chosen), angles, None, hints), -np.inf)
 
 
-def pick(menu, site):
+def pick(space, site):
     """A coupling is named by its place among the couplings."""
     name, _, index = site.partition(" ")
-    return [part for part in menu.optional if name in part.sites(Setting(part.initial(2)), 2)][
+    return [part for part in space.optional if name in part.sites(Setting(part.initial(2)), 2)][
         int(index or 0)
     ]
 
 
+def term_of(mode):
+    return Term(mode, 0.0, None, mode.log_environments)
+
+
 def numpyro_covariance(problem, mode):
     """Return the settled NumPyro model's Σ, as a function of the sites."""
-    found = solution_of(Term(mode, 0.0, None))
+    found = solution_of(term_of(mode))
     priors = found.settled(bd.Model("source"), problem).priors
     known = problem.sector, problem.sky, problem.response, problem.uncertainty
 
@@ -89,7 +95,7 @@ CASES = {
         [
             *(
                 "spread",
-                "pattern_errors",
+                "steering_errors",
                 "correlation",
                 "impedance_wave 1",
                 "gains",
@@ -98,10 +104,11 @@ CASES = {
             *("noise_levels", "noise_correlation"),
         ],
     ),
-    "diffuse": (posed, ["diffuse_field", "channel_levels"]),
+    "diffuse": (posed, ["diffuse_level", "channel_levels"]),
+    "one snapshot": (lambda: posed(bd.ULA(16), snapshots=1), ["steering_errors"]),
     "ring": (lambda: posed(RING), ["nearby_correlation", "noise_levels", "impedance_wave 1"]),
-    "sky": (lambda: posed(RING, [-100, 30], (0, 90)), ["spread", "correlation"]),
-    "calibrated": (lambda: (with_calibration(posed()[0]), posed()[1]), ["gains", "channel_levels"]),
+    "sky": (lambda: posed(RING, [-100, 30], (0, 90)), ["spread", "diffuse_level"]),
+    "calibrated": (lambda: (with_calibration(posed()[0]), posed()[1]), ["gains", "diffuse_level"]),
     "no source": (lambda: posed(LINE, []), ["channel_levels", "noise_correlation"]),
 }
 
@@ -139,7 +146,7 @@ def test_value_score_and_information_are_the_numpyro_models(case, sign, x64):
 
     ours = Expansion(problem.array, fit.data.factor, angles, fit.blocks, [x[p] for p in fit.places])
     assert ours.cost == pytest.approx(np.linalg.slogdet(sigma)[1] + ratio.trace().real, abs=1e-6)
-    score = np.einsum("iab,ba->i", whitened, ratio - np.eye(5)).real
+    score = np.einsum("iab,ba->i", whitened, ratio - np.eye(len(ratio))).real
     assert_allclose(ours.score[is_free], score, rtol=1e-5, atol=1e-6)
     information = np.einsum("iab,jba->ij", whitened, whitened).real
     assert_allclose(ours.information[is_free][:, is_free], information, rtol=1e-5, atol=1e-6)
@@ -155,11 +162,11 @@ def test_value_score_and_information_are_the_numpyro_models(case, sign, x64):
         *(
             pytest.param(site, {"faults": fault}, marks=pytest.mark.slow)
             for site, fault in {
-                "pattern_errors": "pattern_errors",
+                "steering_errors": "pattern_errors",
                 "channel_levels": "gain_errors",
                 "noise_levels": "unequal_noise",
                 "noise_correlation": "correlated_noise",
-                "diffuse_field": None,
+                "diffuse_level": None,
                 "spread": {"scattered": 4},
             }.items()
         ),
@@ -169,17 +176,20 @@ def test_value_score_and_information_are_the_numpyro_models(case, sign, x64):
 def test_the_mode_and_its_evidence_are_the_numpyro_models(site, scene, x64):
     problem, angles = posed(LINE, [-30, 20], snapshots=2000, **scene)
     _, mode = fitted(problem, angles, {"correlation", site}, misfit=1.0)
-    found, fit = solution_of(Term(mode, 0.0, None)), mode.state.fit
+    found, fit = solution_of(term_of(mode)), mode.state.fit
     target = make_target(problem, found.settled(bd.Model("source"), problem), 2)
     theirs = laplace(target, point_at(target, found.sites))
-    sd = np.deg2rad(theirs.direction_sd)
-    assert_allclose(mode.sd, sd, rtol=0.1)
+    assert_allclose(np.linalg.norm(fit.root[:2], axis=1), np.deg2rad(theirs.direction_sd), rtol=0.1)
     assert (
         np.abs(np.linalg.solve(theirs.root, theirs.mode - point_at(target, found.sites))).max()
         < 0.5
     )
-    # The NumPyro model has one size of each part, and no odds against it.
-    assert fit.log_evidence - fit._log_sizes == pytest.approx(theirs.log_evidence, abs=0.5)
+    # The NumPyro model has one size of each component, and no odds against it. Its factors are
+    # not normalised, and the fitter adds those afterwards.
+    trace = log_density(target, (), {}, found.sites)[1]
+    factors = sum(trace[name]["fn"].log_factor for name in FACTORS if name in trace)
+    ours = fit.log_evidence - fit._log_total + float(factors)
+    assert ours == pytest.approx(theirs.log_evidence, abs=0.5)
 
 
 @pytest.mark.parametrize(
@@ -188,9 +198,10 @@ def test_the_mode_and_its_evidence_are_the_numpyro_models(site, scene, x64):
 def test_screening_foresees_the_evidence_of_a_small_fault(site, fault):
     problem, angles = posed(LINE, [-30, 20], snapshots=2000, snr_db=3, faults=fault)
     likelihood, plain = fitted(problem, angles, misfit=1.0)
-    (sized,) = screen(plain.state.fit, [pick(likelihood.menu, site)])
+    (test,) = screen(plain.state.fit, [pick(likelihood.space, site)])
+    predicted = plain.averaged(test.predict(plain.log_environments).log_odds)
     gained = fitted(problem, angles, [site], misfit=1.0)[1].log_evidence - plain.log_evidence
-    assert gained > 1 and sized.log_total == pytest.approx(gained, rel=0.15, abs=0.3)
+    assert gained > 1 and predicted == pytest.approx(gained, rel=0.15, abs=0.3)
 
 
 @pytest.mark.parametrize("second", [50.0, 13.0], ids=["far", "beside"])
@@ -209,9 +220,112 @@ def test_the_gain_map_foresees_what_a_source_gains(second):
 
 def test_the_tempered_likelihood_is_wisharts():
     """On one sensor, a complex Wishart law with m degrees is a real one with 2m."""
-    tempering, variance = Tempering.of(np.array([1.3]), 200, None), 0.8
+    tempering, variance = Tempering.of(np.array([1.3]), 200, None, ((np.tanh, 0.5),)), 0.8
     ours = tempering.log_likelihoods(np.log(variance) + 1.3 / variance)
     theirs = np.array([wishart(2 * m, variance / 2 / m).logpdf(1.3) for m in tempering.snapshots])
     assert_allclose(ours - ours[0], theirs - theirs[0], atol=1e-8)
     assert ours[0] == pytest.approx(-200 * (np.log(np.pi * variance) + 1.3 / variance))
-    assert np.exp(tempering.log_odds).sum() == pytest.approx(1)
+    assert np.exp(tempering.log_priors).sum() == pytest.approx(1)
+
+
+def test_every_default_component_is_held_against_numpyro():
+    tested = {site.partition(" ")[0] for _, sites in CASES.values() for site in sites}
+    for array in (LINE, RING):
+        for block in resolve(posed(array)[0], bd.Priors(), with_faults=True).space.optional:
+            assert tested & block.sites(Setting(block.initial(2)), 2).keys(), block
+
+
+OWN = bd.Priors(
+    direction=dist.Normal(5, 40),
+    source_power=dist.LogNormal(-2, 1),
+    noise_variance=dist.LogNormal(-3, 2),
+    separation=dist.Gamma(3, 1),
+    strongest_power=dist.Normal(2, 5),
+    relative_power=bd.SpikeAndSlab(dist.Laplace(0, 4), odds=2),
+)
+
+
+@pytest.mark.parametrize("priors", [bd.Priors(), OWN], ids=["default", "own"])
+@pytest.mark.parametrize("environment", ["ideal", "field"])
+def test_the_log_posterior_is_the_numpyro_models_with_every_prior(priors, environment, x64):
+    """They differ by a constant: the NumPyro model holds one hypothesis, with no odds on it."""
+    problem, angles = posed(directions=[-30, 5, 14], powers=[1, 0.1, 0.4])
+    priors = replace(priors, environment=environment)
+    _, space, azimuths, _ = resolve(problem, priors, with_faults=True)
+    sites = ["spread", "steering_errors", "correlation", "coupling_terms", "gains", "noise_levels"]
+    blocks = frozenset(pick(space, site) for site in [*sites, "diffuse_level"])
+    likelihood = Narrowband(problem, space, azimuths, 4, misfit=2.0)
+    mode = likelihood.fit(Start(blocks, angles), -np.inf)
+    fit = mode.state.fit
+    (pairs,) = pair_priors(
+        priors, problem.scan, [environment], azimuths.pair_histogram(problem.scan)
+    )
+    model = solution_of(term_of(mode)).settled(bd.Model("source", priors), problem)
+    target = make_target(problem, model, 3, misfit=2.0)
+
+    def ours(at, x):
+        values = [x[place] for place in fit.places]
+        expansion = Expansion(problem.array, fit.data.factor, at, fit.blocks, values)
+        total = fit.directions.log_density(at) - fit.snapshots * expansion.cost
+        total += space.powers.log_factor(x[mode.state.powers_place])[0]
+        total += pairs.log_factor(pair_separations(problem.array, at), 3)
+        total += fit.blocks[0].component._log_distinct(at, x)
+        return total - np.sum(((x - fit.mean) / fit.sd) ** 2) / 2
+
+    def theirs(at, x):
+        values = as_sites(at)
+        for block, place, size in zip(fit.blocks, fit.places, fit.sizes, strict=True):
+            values |= block.sites(Setting(x[place], size), 3)
+        total, trace = log_density(target, (), {}, values)
+        assert {"separation", "strongest_power", "relative_power"} <= trace.keys()
+        # The fitter's unknowns are the logarithms of the positive sites.
+        positive = ("source_power", "noise_variance", "spread", "diffuse_level")
+        return total + sum(np.log(values[name]).sum() for name in positive)
+
+    rng, gaps = np.random.default_rng(0), []
+    for _ in range(4):
+        x = fit.x + np.where(fit.sd > 1e-5, np.minimum(fit.sd, 0.7), 0) * rng.normal(
+            size=len(fit.x)
+        )
+        at = angles + rng.normal(0, 0.04, 3)
+        gaps.append(ours(at, x) - theirs(at, x))
+    assert np.ptp(gaps) < 2e-3
+
+
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_the_priors_on_powers_and_on_separations_integrate_to_one(count):
+    problem, rng = posed(bd.ULA(8))[0], np.random.default_rng(0)
+    decibels = bd.SpikeAndSlab(dist.Normal(0, 12), {"ideal": 1, "field": 20})
+    priors = bd.Priors(source_power=dist.LogNormal(-2, 2), relative_power=decibels)
+    powers = resolve(problem, priors, with_faults=True).space.powers
+    factors = [powers.log_factor(each) for each in rng.normal(-2, 2, (4000, count))]
+    assert_allclose(np.exp(factors).mean(axis=0), 1, rtol=0.07)
+    pairs = pair_priors(priors, problem.scan, ["ideal", "field"])
+    beams = [
+        pair_separations(problem.array, each) for each in rng.uniform(-1.57, 1.57, (4000, count))
+    ]
+    for prior in pairs if count > 1 else ():
+        assert np.exp([prior.log_factor(each, count) for each in beams]).mean() == pytest.approx(
+            1, 0.1
+        )
+
+
+def test_the_evidence_at_endfire_is_that_of_quadrature():
+    """Laplace's approximation in θ would be several nats too high there."""
+    array, gaps = bd.ULA(6, 0.4), []
+    for direction in (20.0, 80.0, 90.0):
+        covariance = array.steering([direction]) @ array.steering([direction]).conj().T
+        problem = pose(Selection(bd.Covariance(covariance + np.eye(6), 200), array))[0]
+        _, mode = fitted(problem, np.deg2rad([direction - 1]), misfit=1.0)
+        fit, grid = mode.state.fit, np.deg2rad(np.linspace(direction - 25, direction + 25, 1001))
+        grid, values = grid[grid <= np.pi / 2], [fit.x[place] for place in fit.places]
+        costs = [
+            Expansion(array, fit.data.factor, np.array([at]), fit.blocks, values).cost
+            for at in grid
+        ]
+        weights = np.exp(-200 * (np.array(costs) - fit.at.cost))
+        width = np.trapezoid(weights, grid)
+        gaps.append(mode.log_evidence - mode.log_likelihood - np.log(width))
+        rms = np.sqrt(np.trapezoid(weights * (grid - fit.angles) ** 2, grid) / width)
+        assert mode.sd[0] == pytest.approx(rms, rel=0.15)
+    assert np.ptp(gaps) < 0.2

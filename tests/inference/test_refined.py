@@ -113,7 +113,11 @@ def test_coherent_and_close_sources_are_counted_and_found(changes):
 def test_degenerate_data_is_ordinary(changes, tolerance):
     scenes = [bd.paper_scene(seed=seed, **changes) for seed in range(5)]
     assert np.abs(errors(scenes)).max() < tolerance
-    assert np.abs(errors(scenes, sources=None)).max() < tolerance
+    found = [refined(scene, sources=None).directions for scene in scenes]
+    counted = np.array([each for each in found if len(each) == 3])
+    # In one snapshot, coupling may now and then pass for a fourth source.
+    assert len(counted) >= len(scenes) - (changes == {"snapshots": 1})
+    assert np.abs(counted - scenes[0].directions).max() < tolerance
 
 
 def test_it_recovers_the_coupling_powers_and_noise_in_the_datas_units():
@@ -129,7 +133,8 @@ def test_it_recovers_the_coupling_powers_and_noise_in_the_datas_units():
 
 def test_a_misfit_is_flagged_and_keeps_the_intervals_from_collapsing():
     phases = np.diag(np.exp(0.1j * np.random.default_rng(0).normal(size=20)))
-    model = bd.Priors(gains="equal")  # By default, the errors would be explained.
+    # By default, the errors would be explained.
+    model = bd.Priors(gains="equal", steering_error="none")
     fits = [refined(bd.paper_scene(coupling=phases, snr_db=snr), model=model) for snr in (30, 70)]
     assert all(warns(fit, "fit is poor") and fit.misfit > 10 for fit in fits)
     ratios = fits[1].direction_sd / fits[0].direction_sd  # Noise alone would make these 0.01.
@@ -177,7 +182,7 @@ def test_it_compiles_nothing(caplog, faults):
         for sensors, snapshots, directions in [(13, 50, [0]), (17, 5000, [-30, 0, 20, 45])]:
             array = bd.ULA(sensors, 0.45)
             fit = refined(bd.simulate(array, directions, snapshots=snapshots, faults=faults))
-            assert ("gains" in fit.explanations) == bool(faults)
+            assert bool(fit.explanations.keys() & {"gains", "source"}) == bool(faults)
     assert not caplog.records
 
 

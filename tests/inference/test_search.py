@@ -19,7 +19,7 @@ from bayesdoa._estimate.posing import pose
 from bayesdoa._inference.search.likelihood import Likelihood, Mode, Move, Start
 from bayesdoa._inference.search.loop import search
 from bayesdoa._inference.search.posterior import Posterior
-from bayesdoa._inference.search.prior import SourcePrior, default_counts, only_count
+from bayesdoa._inference.search.prior import SourcePrior, log_counts, only_count, pair_priors
 
 LINE = bd.ULA(8)
 PLAIN = {"coupling": "none", "gains": "equal", "noise": "white", "source": "point"}
@@ -78,7 +78,8 @@ def by_quadrature(y):
 def test_evidence_and_density_agree_with_quadrature_from_no_source_to_a_clear_one(snr_db):
     y = bd.simulate(LINE, [20], snr_db=snr_db, seed=1).y
     none, one, angles, density = by_quadrature(y)
-    model = bd.Model(priors=bd.Priors(**PLAIN), misfit=1.0)
+    flat = bd.SpikeAndSlab(dist.Normal(0, 1), odds=0)
+    model = bd.Model(priors=bd.Priors(**PLAIN, strongest_power=flat), misfit=1.0)
     empty, fit = (bd.estimate(y, LINE, sources=count, model=model) for count in (0, 1))
     assert empty.log_evidence == pytest.approx(none, abs=0.05)
     # A source that barely shows has a skewed peak, which Laplace's method understates.
@@ -90,17 +91,13 @@ def test_evidence_and_density_agree_with_quadrature_from_no_source_to_a_clear_on
         assert np.ptp(fit.interval()) > 120 and kinds(fit)[0] == "unsupported-source"
 
 
-def test_the_prior_on_pairs_is_normalised():
-    scan = pose(Selection(bd.simulate(LINE, [0]).y, LINE))[0].scan
-    prior = SourcePrior(default_counts(7), scan, np.log(scan.shares))
-    rng = np.random.default_rng(0)
-    for count in (2, 3):
-        draws = rng.uniform(-np.pi / 2, np.pi / 2, (4000, count))
-        assert np.mean([np.exp(prior.log_pairs(each)) for each in draws]) == pytest.approx(
-            1, abs=0.06
-        )
-    added = [prior.log_pairs(np.append(draws[0], each)) for each in scan.angles]
-    assert_allclose(prior.log_pairs_with(draws[0]), added, atol=1e-8)
+def test_the_prior_on_pairs_foresees_a_further_source():
+    scan, names = pose(Selection(bd.simulate(LINE, [0]).y, LINE))[0].scan, ["ideal", "field"]
+    counts, pairs = log_counts(bd.Priors(), 7, names), pair_priors(bd.Priors(), scan, names)
+    prior = SourcePrior(counts, scan, np.log(scan.shares), pairs=pairs)
+    angles = np.array([-0.7, 0.1, 0.15])
+    added = [prior.log_pairs(np.append(angles, each)) for each in scan.angles]
+    assert_allclose(prior.log_pairs_with(angles).T, added, atol=1e-8)
 
 
 def test_a_clear_scene_leaves_no_doubt_and_a_short_table():

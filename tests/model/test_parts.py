@@ -156,7 +156,7 @@ def test_a_coupling_and_a_noise_from_outside_the_package(method):
     y = two_sources(mixing, 0.2 * np.diag([6.0, 1, 1, 1, 1, 1]))
     found = fit(y, method, coupling=Crosstalk(), noise=HotEnd())
     assert_holds_truth(found)
-    assert found.coupling_kind == "crosstalk"
+    assert found.coupling_kind == "crosstalk" and not found.explanations
     assert_allclose(found.coupling, mixing, atol=0.03)
     assert mean(found, "excess") == pytest.approx(5, rel=0.25)
 
@@ -199,7 +199,9 @@ def test_priors_print_their_hyperparameters():
         gains=bd.Gains(db=2),
     )
     assert repr(priors) == (
-        "Priors(noise_precision=Gamma(concentration=2.0, rate=0.5), "
-        "coupling=[Toeplitz(lags=2, prior=Normal(loc=0, scale=[0.1, 0.2])), 'none'], "
-        "gains=Gains(db=2.0, degrees=10.0))"
+        "Priors(\n"
+        "    noise_precision=Gamma(concentration=2.0, rate=0.5),\n"
+        "    coupling=[Toeplitz(lags=2, prior=Normal(loc=0, scale=[0.1, 0.2])), 'none'],\n"
+        "    gains=Gains(db=2.0, degrees=10.0),\n"
+        ")"
     )

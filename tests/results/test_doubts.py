@@ -143,7 +143,7 @@ def test_arviz_draws_follow_the_mixture_and_the_tree_has_the_evidence():
     plain = sure().to_arviz(log_likelihood=True)
     assert "evidence" not in plain.children
     assert list(azs.summary(tree).index) == list(azs.summary(plain).index)
-    assert_allclose(azs.compare({"a": tree, "b": plain})["elpd_diff"], 0)
+    assert_allclose(azs.compare({"a": tree, "b": plain})["elpd_diff"], 0, atol=1e-3)
 
     evidence = tree["evidence"].to_dataset()
     assert evidence["count_probability"].sel(count=2) == 0.7

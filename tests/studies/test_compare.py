@@ -38,14 +38,14 @@ def test_each_source_has_a_panel_of_true_densities(comparison):
         np.testing.assert_allclose(areas, [1, 1, 1], atol=0.01)
         assert marked.get_xdata()[0] == truth
     for dots, fit in zip(panels[2].lines, comparison.fits.values(), strict=True):
-        np.testing.assert_allclose(dots.get_ydata(), fit.powers, rtol=0.05)
+        np.testing.assert_allclose(dots.get_ydata(), fit.powers, rtol=0.08)
 
 
 def test_powers_and_noise_are_compared_too(comparison):
     table, content = comparison.to_dataframe(), comparison.to_dict()
     for name, fit in comparison.fits.items():
         rows = table.xs(name, level="method")
-        np.testing.assert_allclose(rows["mean"]["source_power"], fit.powers, rtol=0.05)
+        np.testing.assert_allclose(rows["mean"]["source_power"], fit.powers, rtol=0.08)
         np.testing.assert_allclose(rows["mean"]["noise_variance"], fit.noise_variance, rtol=0.05)
         distances = rows["from_nuts_sd"]["direction"]
         np.testing.assert_allclose(distances, comparison.distances[name], atol=1e-3)

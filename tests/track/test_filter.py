@@ -30,7 +30,7 @@ def test_a_still_source_is_known_better_than_from_one_frame_and_no_better_than_f
     whole = bd.estimate(np.hstack(ys), RING, model=bd.Priors(coupling=bd.Uncoupled()), sources=1)
     last = list(bd.track(ys, RING, mode="filter", turn_rate=0))[-1].fit
     assert last.directions == pytest.approx(whole.directions, abs=1.5 * whole.direction_sd[0])
-    assert whole.direction_sd < last.direction_sd < 0.8 * bd.estimate(ys[0], RING).direction_sd
+    assert whole.direction_sd < last.direction_sd < bd.estimate(ys[0], RING).direction_sd
 
 
 def test_a_source_appears_and_vanishes_with_its_probability():

@@ -48,5 +48,5 @@ def untempered_covariances(
     lost_snapshots = max(data.snapshots * (target.misfit - 1), 1e-300)
     chosen = rng.choice(len(draws), count, p=softmax(-lost_snapshots * (costs - costs.min())))
     run = replay(target, draws[0])
-    parameters = sum(run.sites[name].size for name in run.log_priors)
+    parameters = sum(run.sites[name].size for name in run.log_priors if name in run.sites)
     return Predicted(best, map(covariance, chosen), parameters)

@@ -22,7 +22,9 @@ import numpyro.distributions as dist
 
 from bayesdoa._model.choice import Model
 from bayesdoa._model.component import Component
+from bayesdoa._model.interactions import Separation
 from bayesdoa._model.priors import Priors
+from bayesdoa._model.spike_and_slab import SpikeAndSlab
 from bayesdoa._util.closures import captured, with_captured
 
 T = TypeVar("T")
@@ -138,7 +140,7 @@ class _Lifter:
             )  # These do not change the density.
             inner = {"form": value.form, "priors": value.priors}
             return node((kind, *fixed.values()), inner, lambda v: _instance(kind, v | fixed))
-        if isinstance(value, Priors | Component):
+        if isinstance(value, Priors | Component | Separation | SpikeAndSlab):
             if not kind.__module__.startswith("bayesdoa."):
                 self.has_user_code, lifts = True, self.user_numbers
             return node(kind, vars(value), partial(_instance, kind))

@@ -27,7 +27,7 @@ class Replay(NamedTuple):
 
     sites: Sites
     covariance: Any  # Σ; None if a user's function does not give the data one through `observe`
-    log_priors: Sites  # of each latent site
+    log_priors: Sites  # of each latent site, and of each factor of the prior
     log_likelihoods: Sites  # of each observed site, entry by entry
 
 
@@ -48,14 +48,17 @@ def replay(target: Target, sites: Sites, seed: Any = 0) -> Replay:
     ):
         draw = target()
     terms = log_terms(trace)
+    of_prior = {
+        name for name in terms if is_latent(trace[name]) or "is_prior" in trace[name]["infer"]
+    }
     return Replay(
         site_values(trace),
         None if draw is None else draw.covariance(),
-        {name: term.sum() for name, term in terms.items() if is_latent(trace[name])},
+        {name: term.sum() for name, term in terms.items() if name in of_prior},
         {
             name: term / target.weight_of(name)
             for name, term in terms.items()
-            if not is_latent(trace[name])
+            if name not in of_prior
         },
     )
 

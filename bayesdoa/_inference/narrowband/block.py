@@ -37,8 +37,8 @@ class Block:
     variants: tuple[BuiltIn, ...]
     slot: str | None = None  # the field of `Priors` that it belongs to
     scales: Floats = field(default_factory=lambda: np.ones(1), repr=False)
-    # Of each variant at each scale, against the block's absence.
-    log_odds: Floats = field(default_factory=lambda: np.zeros((1, 1)), repr=False)
+    # Against the block's absence, as environments × variants × scales. One row serves them all.
+    log_odds: Floats = field(default_factory=lambda: np.zeros((1, 1, 1)), repr=False)
     _priors: dict[int, Sizes] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -63,6 +63,26 @@ class Block:
     @cached_property
     def perturbs_manifold(self) -> bool:
         return self.component._perturbs_manifold
+
+    @cached_property
+    def odds(self) -> Floats:
+        """Of its presence at any size, in each environment."""
+        return np.exp(self.log_odds).sum(axis=(1, 2))
+
+    def mixed_odds(self, log_shares: Floats) -> Floats:
+        """Return the log odds of each size, given the log probability of each environment."""
+        return np.logaddexp.reduce(self.log_odds + log_shares[:, None, None])
+
+    def log_totals(self, log_factors: Floats) -> Floats:
+        """Return each environment's log posterior odds, given each size's log Bayes factor."""
+        weights = (log_factors + self.log_odds).reshape(len(self.log_odds), -1)
+        return np.logaddexp.reduce(weights, axis=1)
+
+    @cached_property
+    def first_size(self) -> Size:
+        """The size at which a fit begins: the likeliest, in the environment that favours it."""
+        _, variant, scale = np.unravel_index(self.log_odds.argmax(), self.log_odds.shape)
+        return int(variant), int(scale)
 
     def prior(self, sources: int) -> Sizes:
         if sources not in self._priors:

@@ -23,7 +23,7 @@ def error_blocks(problem: Problem, angles: Floats) -> list[Block]:
     if (doubt := problem.uncertainty) is None or not len(angles):
         return []
     errors = CalibrationErrors(doubt.at(angles))
-    return [Block(problem.array, (errors,), None, ERROR_SCALES, np.log(ERROR_ODDS)[None])]
+    return [Block(problem.array, (errors,), None, ERROR_SCALES, np.log(ERROR_ODDS)[None, None])]
 
 
 def has_same_error(problem: Problem, start: Floats, end: Floats) -> bool:

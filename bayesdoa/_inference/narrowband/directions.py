@@ -11,7 +11,12 @@ import numpy as np
 from scipy.special import ndtr
 
 from bayesdoa._arrays.angles import Floats, Sector, azimuths, is_whole_turn, moved
+from bayesdoa._arrays.base import shape_of
 from bayesdoa._arrays.scan import Scan
+
+_ENDFIRE = math.pi / 2 - 1e-3  # the furthest that a fit goes from a linear array's broadside
+_REACH = 4.0  # standard deviations
+_MIDPOINTS = (np.arange(48) + 0.5) / 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +57,24 @@ class Azimuths:
             log_shares[(around < self.low) | (around > self.high)] = -np.inf
         return log_shares
 
+    def pair_histogram(self, points: Scan) -> tuple[Floats, Floats] | None:
+        """Return draws of two sources' separation, with their weights; None if they are uniform."""
+        if self.is_default:
+            return None
+        rng, count = np.random.default_rng(0), 2000
+        first = rng.integers(len(self.low), size=count)
+        both = np.append(
+            first, (first + rng.integers(1, max(len(self.low), 2), count)) % len(self.low)
+        )
+        low, high, mean, root = (
+            each[both] for each in (self.low, self.high, self.mean, self.precision**0.5)
+        )
+        angles = points.angles[rng.choice(len(points.angles), 2 * count, p=points.shares)]
+        normal = mean + rng.standard_normal(2 * count) / (root + 1e-300)
+        azimuths(angles)[:] = np.where(root > 0, normal.clip(low, high), rng.uniform(low, high))
+        places = shape_of(points.array).manifold.in_beams(angles)
+        return np.linalg.norm(places[:count] - places[count:], axis=1), np.full(count, 1 / count)
+
 
 class Directions:
     """That prior for one number of sources, with any elevations. Arrays are flat, as the unknowns.
@@ -59,12 +82,22 @@ class Directions:
     A step in the angles is along arcs, so that the zenith is like any other place.
     """
 
-    def __init__(self, prior: Azimuths, sources: int, sector: Sector, sky: Sector | None) -> None:
-        self.prior, self.has_sky = prior, sky is not None
+    def __init__(
+        self,
+        prior: Azimuths,
+        sources: int,
+        sector: Sector,
+        sky: Sector | None,
+        broadside: float | None = None,
+    ) -> None:
+        """``broadside`` is that of a linear array, in radians."""
+        self.prior, self.has_sky, self._broadside = prior, sky is not None, broadside
         columns: Any = [prior.low, prior.high, prior.mean, prior.precision, prior.high - prior.low]
         table = np.array([np.resize(column, sources) for column in columns])
         if is_whole_turn(sector) and prior.is_default:
             table[:2] = [[-np.inf], [np.inf]]
+        if broadside is not None:  # At endfire itself, the information about sin θ cannot be read.
+            table[:2] = table[:2].clip(broadside - _ENDFIRE, broadside + _ENDFIRE)
         self._log_band = 0.0
         if sky is not None:
             bottom, top = np.deg2rad(sky)
@@ -100,12 +133,38 @@ class Directions:
     def expansion(self, angles: Floats) -> tuple[Floats, Floats]:
         """Return the gradient of the log density along the arcs, and its curvature."""
         rates = self.rates(angles)
-        pull = self._precision * rates * (self._mean - angles.ravel())
-        return pull, np.maximum(self._precision * rates**2, self._flatness)
+        score = self._precision * rates * (self._mean - angles.ravel())
+        return score, np.maximum(self._precision * rates**2, self._flatness)
 
     def log_density(self, angles: Floats) -> float:
         """Return the log density along the arcs."""
         return float(self.prior.log_density(azimuths(angles)).sum()) - len(angles) * self._log_band
+
+    def near_edges(self, angles: Floats, sd: Floats, scores: Floats) -> tuple[float, Floats]:
+        """Correct Laplace's approximation for the bounds on the azimuths, and for endfire.
+
+        A linear array's likelihood is Gaussian in sin θ, which is flat at endfire. So it is
+        integrated in those terms, up to the bounds. ``scores`` are `Fitter.outward_scores`.
+        Return what that adds to the log evidence, and each angle's root-mean-square error.
+        """
+        if self.has_sky or self._precision.any():
+            return 0.0, sd
+        is_line, centre = self._broadside is not None, self._broadside or 0.0
+        forward, backward = (np.sin, np.arcsin) if is_line else (np.positive, np.positive)
+        at, low, high = forward(np.array([angles, self.low, self.high]) - centre)
+        rates = np.cos(angles - centre) if is_line else np.ones(len(angles))
+        widths = rates / np.sqrt(np.maximum(sd**-2 - self._flatness, 1e-12))
+        log_ratio, sd = 0.0, sd.copy()
+        for k in np.flatnonzero(np.minimum(at - low, high - at) < _REACH * widths):
+            slope = scores[k] / rates[k]
+            reach = min(_REACH * widths[k], 2 * _REACH / (abs(slope) + 1e-300))
+            first, last = backward([max(low[k], at[k] - reach), min(high[k], at[k] + reach)])
+            nodes = first + (last - first) * _MIDPOINTS
+            steps = forward(nodes) - at[k]
+            weights = np.exp(slope * steps - (steps / widths[k]) ** 2 / 2)
+            log_ratio += math.log(weights.mean() * (last - first) / math.sqrt(2 * math.pi) / sd[k])
+            sd[k] = math.sqrt(weights @ (nodes + centre - angles[k]) ** 2 / weights.sum())
+        return log_ratio, sd
 
     def _bounded(self, angles: Floats) -> Floats:
         return np.minimum(np.maximum(angles.ravel(), self.low), self.high).reshape(angles.shape)

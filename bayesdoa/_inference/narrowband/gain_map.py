@@ -25,8 +25,13 @@ _NODES = np.linspace(-3.8, 2.2, 25)  # of the log power, in standard deviations 
 _WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
 
-def gain_map(fit: Fitter, white: np.ndarray, prior: PowerPrior, of_powers: slice) -> GainMap:
-    """``white`` holds the scan's whitened responses. ``of_powers`` marks the log powers in x."""
+def gain_map(
+    fit: Fitter, white: np.ndarray, prior: PowerPrior, of_powers: slice, log_shares: Floats
+) -> GainMap:
+    """``white`` holds the scan's whitened responses, and ``of_powers`` marks the log powers in x.
+
+    ``log_shares`` holds the log probability of each environment.
+    """
     m, sizes, shared = fit.snapshots, energy(white), fit.at.overlaps(white)
     explained = fit.root.T @ shared
     yielded = m * fit.root @ explained  # how far each unknown falls, for each unit of power
@@ -50,20 +55,23 @@ def gain_map(fit: Fitter, white: np.ndarray, prior: PowerPrior, of_powers: slice
     peak = gain(likeliest)
 
     # A faint source's power is summed over nodes. One that shows has a peak between them.
-    nodes, strongest = prior.mean + prior.sd * _NODES, fit.x[of_powers].max(initial=-math.inf)
-    powers, weights = np.exp(nodes)[:, None], _WEIGHTS * np.exp(prior.log_factors(nodes, strongest))
-    shares = weights[:, None] * np.exp(np.minimum(gain(powers), 50))
-    shares *= (np.log(most / powers) / (nodes[1] - nodes[0]) + 0.5).clip(0, 1)
-    total, log_power = shares.sum(axis=0) + 1e-300, np.log(likeliest).clip(-30)
+    nodes, log_power = prior.mean + prior.sd * _NODES, np.log(likeliest).clip(-30)
+    relative = prior.log_factor_with(fit.x[of_powers], np.append(nodes, log_power))
+    powers, weights = np.exp(nodes)[:, None], _WEIGHTS * np.exp(relative[:, : len(nodes)])
+    ratios = np.exp(np.minimum(gain(powers), 50))
+    ratios *= (np.log(most / powers) / (nodes[1] - nodes[0]) + 0.5).clip(0, 1)
+    shares = (np.exp(log_shares) @ weights)[:, None] * ratios + 1e-300
     width = (1 + 1 / (wanted * left)) / math.sqrt(m) / prior.sd
     at_peak = peak + np.log(np.minimum(width, 1)) - ((log_power - prior.mean) / prior.sd) ** 2 / 2
-    at_peak += prior.log_factors(log_power, strongest)
     shows = peak > SHOWS
-    power = np.where(shows, effective(likeliest), np.vecdot(effective(powers).T, shares.T) / total)
+    mean_power = np.vecdot(effective(powers).T, shares.T) / shares.sum(axis=0)
+    power = np.where(shows, effective(likeliest), mean_power)
 
     reach = shape_of(fit.data.array).beamwidth / 2
     shifts = (-yielded[:arcs] * power).T.clip(-reach, reach) * fit.directions.rates(fit.angles)
-    log_factor = np.where(shows, at_peak, np.log(total))
+    log_factor = np.where(
+        shows, at_peak + relative[:, len(nodes) :], np.log(weights @ ratios + 1e-300)
+    )
     shifts = shifts.reshape(len(left), *fit.angles.shape)
     return GainMap(
         peak, log_factor, power / (1 + power * taken), shifts, _losses(fit, prior, of_powers)

@@ -9,6 +9,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from bayesdoa._arrays.angles import Floats
+from bayesdoa._arrays.base import shape_of
+from bayesdoa._arrays.sectors import limits
 from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._inference.narrowband.block import Block
 from bayesdoa._inference.narrowband.calibrated import error_blocks, has_same_error, survey_costs
@@ -16,8 +18,8 @@ from bayesdoa._inference.narrowband.changes import block_moves
 from bayesdoa._inference.narrowband.directions import Azimuths, Directions
 from bayesdoa._inference.narrowband.fitted import Fitted
 from bayesdoa._inference.narrowband.fitter import Data, Fitter
-from bayesdoa._inference.narrowband.menu import Menu
 from bayesdoa._inference.narrowband.misfit import Tempering
+from bayesdoa._inference.narrowband.model_space import ModelSpace
 from bayesdoa._inference.narrowband.settings import first_settings
 from bayesdoa._inference.narrowband.starts import Starts
 from bayesdoa._inference.problem import Problem
@@ -30,21 +32,30 @@ _WORK, _WORK_A_CUBE = 2.5e10, 3e4
 
 
 class Narrowband(Likelihood):
-    """Snapshots that are CN(0, Σ), where Σ has up to ``most`` sources and blocks from a menu."""
+    """Snapshots that are CN(0, Σ), where Σ has up to ``most`` sources and blocks from a space."""
 
     def __init__(
-        self, problem: Problem, menu: Menu, prior: Azimuths, most: int, misfit: float | None = None
+        self,
+        problem: Problem,
+        space: ModelSpace,
+        prior: Azimuths,
+        most: int,
+        misfit: float | None = None,
     ) -> None:
-        self.problem, self.menu, self.prior, self.most = problem, menu, prior, most
+        self.problem, self.space, self.prior, self.most = problem, space, prior, most
         eigen = problem.data.eigen
         values = eigen.values + NOISE_FLOOR  # It keeps the posterior proper if the data has none.
-        tempering = Tempering.of(values, eigen.snapshots, misfit)
-        if eigen.is_echoic:
-            tempering = tempering.with_gross(len(values))
+        tempering = Tempering.of(values, eigen.snapshots, misfit, space.misfit)
         self._data = Data(problem.array, eigen.vectors * np.sqrt(values), tempering)
-        self._fewest_guessed = eigen.leading if prior.is_exchangeable else most
+        # A gross misfit takes the place of the field's steering errors and diffuse waves.
+        is_field = np.array([name == "field" for name in space.environments]) & eigen.is_echoic
+        self._gross_data = self._data._replace(
+            tempering=tempering.with_gross(len(values), is_field)
+        )
+        self._broadside = _broadside(problem)
         self._work_left = _WORK + _WORK_A_CUBE * len(values) ** 3
-        self._starts = Starts(problem, menu, prior, most)
+        self._has_exact_fit = False
+        self._starts = Starts(problem, space, prior, most)
 
     @cached_property
     def log_shares(self) -> Floats:
@@ -53,40 +64,47 @@ class Narrowband(Likelihood):
         return self.prior.log_shares(points) - survey_costs(self.problem, points.angles)
 
     def starts(self) -> Iterable[Start]:
-        return self._starts.first()
+        yield from self._starts.first()
+        if not self._has_exact_fit and self._starts.is_field_urgent():
+            yield from self._starts.in_field()
 
     def restarts(self, best: Mode) -> Iterable[Start]:
-        return self._starts.further(best)
+        if best.is_gross:
+            return
+        # Correlation between the sources may be standing in for errors in their steering vectors.
+        is_doubtful = self.space.correlation in best.parts and self._starts.fills_array(best.count)
+        if not (self._has_exact_fit and best.is_settled) or (is_doubtful and best.state.bending):
+            yield from self._starts.in_field()
+        yield from self._starts.further(best)
 
     def fit(self, start: Start, least: float) -> Mode | None:
-        chosen = self.menu.with_effect(start.parts, len(start.angles))
-        log_prior = self.menu.log_prior(chosen, len(start.angles))
-        fit = self._climb(start, chosen, least - log_prior)
+        chosen = self.space.with_effect(start.parts, len(start.angles))
+        fit = self._optimise(start, chosen, least)
         # A fit takes a calibration's error as it is at the start. It may differ at the end.
         if fit is not None and not has_same_error(self.problem, start.angles, fit.angles):
-            fit = self._climb(Start(chosen, fit.angles, None, fit.settings), chosen, -math.inf)
+            fit = self._optimise(Start(chosen, fit.angles, None, fit.settings), chosen, -math.inf)
         if fit is None:
             return None
-        is_lost = self._data.tempering.is_gross(fit.at.cost)
-        if is_lost and start.parent is None and len(start.angles) > self._fewest_guessed:
-            return None  # It took the echoes for sources, and still does not fit.
+        is_gross = fit.data.tempering.is_gross(fit.at.cost)
         parent, is_from_bare = start.unmoved_parent, False
         if parent is not None and parent.parts < chosen:
-            is_from_bare = parent.state.is_from_bare or not parent.state.bending
-        fitted = Fitted(self.problem, self.menu, fit, is_from_bare)
-        log_prior += self.menu.powers.log_alike(fitted.log_powers) + fitted.log_apart
-        log_prior -= float(np.sum(survey_costs(self.problem, fit.angles)))
-        evidence = fit.log_evidence + log_prior
+            is_from_bare = parent.state.is_from_bare or not parent.state.flexible
+        fitted = Fitted(self.problem, self.space, fit, is_from_bare)
+        evidence = float(np.logaddexp.reduce(fitted.log_weights))
+        self._has_exact_fit |= not (
+            fitted.excess_deviance or self._starts.is_crowded(len(fit.angles))
+        )
         return Mode(
             chosen,
             fit.peak,
             fitted.sd,
             fit.log_likelihood,
             evidence,
-            fitted.room,
+            fitted.excess_deviance,
             fitted.is_settled,
             fitted,
-            is_lost,
+            fitted.log_weights - evidence,
+            is_gross,
         )
 
     def gain_map(self, mode: Mode) -> GainMap | None:
@@ -96,19 +114,30 @@ class Narrowband(Likelihood):
         can_count = self.prior.is_exchangeable
         return block_moves(mode, is_best, can_count, can_count and mode.count < self.most)
 
-    def _climb(self, start: Start, chosen: frozenset[Block], least: float) -> Fitter | None:
+    def _optimise(self, start: Start, chosen: frozenset[Block], least: float) -> Fitter | None:
         problem = self.problem
-        directions = _directions(self.prior, len(start.angles), problem.sector, problem.sky)
+        directions = _directions(
+            self.prior, len(start.angles), problem.sector, problem.sky, self._broadside
+        )
         # Where only the blocks change, the fit goes on from the point where its parent stopped.
         parent = start.unmoved_parent
         angles = directions.ordered(start.angles) if parent is None else parent.state.fit.angles
-        every = [*self.menu.fixed, *chosen, *error_blocks(problem, angles)]
+        every = [*self.space.fixed, *chosen, *error_blocks(problem, angles)]
         try:
             settings = first_settings(problem, start, every, angles)
-            fit = Fitter(self._data, directions, angles, settings)
+            data = self._data if chosen & self.space.usual_in_field else self._gross_data
+            log_prior = self.space.log_prior(chosen, len(angles))
+            fit = Fitter(data, directions, angles, settings, log_prior)
             is_reached = fit.run(least)
         except np.linalg.LinAlgError:
             return None
         self._work_left -= fit.work
         self.is_spent = self._work_left < 0
         return fit if is_reached else None
+
+
+def _broadside(problem: Problem) -> float | None:
+    """Return a linear array's broadside on the side that is searched, in radians."""
+    if shape_of(problem.array).line is None or problem.sky is not None:
+        return None
+    return math.radians(sum(limits(problem.array, problem.sector)) / 2)

@@ -3,18 +3,21 @@
 No model fits a real array exactly. So the sample covariance of M snapshots may scatter about Σ as
 if it came from fewer, m. That is a Wishart law with m degrees of freedom, and m is one more unknown
 with a prior. A fit that leaves a large residual has a small m. Its intervals are then wide, and
-nibbling at the residual gains it little. The misfit is τ = M/m.
+further unknowns gain less evidence. The misfit is τ = M/m.
 
-That law ends at m = N, the number of sensors. A recording that is mostly echoes misses every model
-by more than that, and each further source would seem to gain much. For such data the evidence also
-sums over a *gross* misfit, of any size. There a source must remove a good share of the residual.
+That law ends at m = N, the number of sensors, and takes the residual to have no structure. Strong
+echoes break both assumptions, and each would be counted as a source. For such data the evidence in
+the field also sums over a *gross* misfit, with m < N. There a source must remove a good share of
+the residual. It is a tempered likelihood, and not a normalised density of R.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
@@ -22,16 +25,15 @@ from scipy.special import gammaln
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.narrowband.scoring import Expansion
 from bayesdoa._inference.residual import Residual, Residuals
-from bayesdoa._inference.sizes import log_size_prior
+from bayesdoa._model.hyperparameters import TABLE
 
-MISFIT_ODDS = 0.5  # that there is any such excess, however small
-TYPICAL_EXCESS = 0.04  # the correlation between channels that it makes, which is √(1/m − 1/M)
+# For each environment: the distribution function of the correlation between channels that a misfit
+# makes, which is √(1/m − 1/M); and the probability that there is any.
+MisfitPrior = tuple[tuple[Callable[[Floats], Floats], float], ...]
+
 _LEAST_MISFIT = 1.5  # A smaller τ is as good as none.
-_STEPS = 160
+_STEPS = 100
 _GROSS_SHARES = np.geomspace(0.8, 0.06, 12)  # of N, that m may be in a gross misfit
-# For each of the N² entries of R: the nats that a gross misfit costs, so that any model which fits
-# is far likelier; and the power of m in its likelihood.
-_GROSS_COST, _GROSS_POWER = 0.25, 0.2
 
 
 @dataclass(frozen=True)
@@ -39,34 +41,36 @@ class Tempering:
     """The values that m may take, the first of which is M."""
 
     snapshots: Floats
-    log_odds: Floats
+    log_priors: Floats  # environments × those values
     log_norms: Floats  # the log likelihood at each m, of a Σ whose cost is ``perfect``
     perfect: float  # log det R + N, the cost at Σ = R
     is_given: bool = False
-    gross: int = 0  # how many of the last values are gross. No fit climbs on those.
+    gross: int = 0  # how many of the last values are gross. No fit is optimised at those.
 
     @staticmethod
-    def of(values: Floats, snapshots: int, misfit: float | None) -> Tempering:
+    def of(values: Floats, snapshots: int, misfit: float | None, prior: MisfitPrior) -> Tempering:
         """``values`` are the eigenvalues of R. A ``misfit`` that is given leaves one choice."""
         n = len(values)
         if misfit is not None or snapshots < _LEAST_MISFIT * n:
             counted = np.array([snapshots / (misfit or 1)])
             log_norms = -counted * n * math.log(math.pi)
-            return Tempering(counted, np.zeros(1), log_norms, 0.0, misfit is not None)
+            return Tempering(counted, np.zeros((1, 1)), log_norms, 0.0, misfit is not None)
         perfect = float(np.log(values).sum()) + n
-        counted, log_odds, log_norms = _wishart(n, snapshots)
+        counted, log_priors, log_norms = _wishart(n, snapshots, prior)
         log_norms = log_norms - snapshots * (perfect + n * math.log(math.pi))
-        return Tempering(counted, log_odds, log_norms, perfect)
+        return Tempering(counted, log_priors, log_norms, perfect)
 
-    def with_gross(self, sensors: int) -> Tempering:
-        """Allow a gross misfit too, unless m has no choice."""
-        if len(self.snapshots) == 1:
+    def with_gross(self, sensors: int, is_allowed: Floats) -> Tempering:
+        """Allow a gross misfit too, in the environments that are marked, unless m has no choice."""
+        if len(self.snapshots) == 1 or not is_allowed.any():
             return self
-        norms = sensors**2 * (_GROSS_POWER * np.log(_GROSS_SHARES) - _GROSS_COST)
+        # These are for each of the N² entries of R. The cost lets any model that fits win.
+        norms = TABLE["gross_misfit.power"] * np.log(_GROSS_SHARES) - TABLE["gross_misfit.cost"]
+        log_priors = np.where(is_allowed, -math.log(len(norms)), -np.inf)[:, None] + 0 * norms
         return Tempering(
             np.append(self.snapshots, sensors * _GROSS_SHARES),
-            np.append(self.log_odds, np.full(len(norms), self.log_odds[-1])),
-            np.append(self.log_norms, self.log_norms[-1] + norms),
+            np.hstack([self.log_priors, log_priors + self.log_priors[:, -1:]]),
+            np.append(self.log_norms, self.log_norms[-1] + sensors**2 * norms),
             self.perfect,
             gross=len(norms),
         )
@@ -78,33 +82,40 @@ class Tempering:
     def log_likelihoods(self, cost: float) -> Floats:
         return self.log_norms - self.snapshots * (cost - self.perfect)
 
-    def weigh(self, cost: float, determined: float) -> tuple[int, float]:
-        """Return which m is likeliest, and the log of the evidence over all m to that at this one.
+    def log_evidences(self, cost: float, determined: float) -> Floats:
+        """Return the evidence at each m. Each unknown that is ``determined`` costs ½ log m."""
+        return self.log_likelihoods(cost) - determined / 2 * np.log(self.snapshots)
 
-        Each unknown that the data has ``determined`` costs ½ log m.
+    def weigh(self, cost: float, determined: float, log_weights: Floats) -> tuple[int, Floats]:
+        """Return which m is likeliest, given the environments' weights from all else.
+
+        Also return, for each environment, the log of the evidence over all m to that at this one.
         """
         if len(self.snapshots) == 1:
-            return 0, 0.0
-        evidence = self.log_likelihoods(cost) - determined / 2 * np.log(self.snapshots)
-        weights = evidence + self.log_odds
-        top = weights.max()
-        exact, others = math.exp(weights[0] - top), np.exp(weights[1:] - top).sum()
-        best = 0 if exact > others else 1 + int(weights[1 : len(weights) - self.gross].argmax())
-        return best, top + math.log(exact + others) - evidence[best]
+            return 0, self.log_priors[0]
+        evidence = self.log_evidences(cost, determined)
+        top = evidence.max()
+        joint = np.exp(evidence - top + self.log_priors)
+        weights = np.exp(log_weights - log_weights.max()) @ joint
+        best = 0 if 2 * weights[0] > weights.sum() else 1 + int(weights[1:].argmax())
+        if best >= (wishart := len(weights) - self.gross):
+            best = 1 + int(evidence[1:wishart].argmax())
+        return best, np.log(joint.sum(axis=1) + 1e-300) + (top - evidence[best])
+
+
+def misfit_shares(cdf: Callable[[Any], Any], probability: float, snapshots: Floats) -> Floats:
+    """Return the prior probability of each m. An excess too small to tell from none is none."""
+    excess = np.sqrt(1 / snapshots[..., 1:] - 1 / snapshots[..., :1])
+    below = 1 - probability + probability * cdf(excess)
+    return np.maximum(np.diff(below, prepend=0.0, append=1.0), 1e-30)
 
 
 @lru_cache(maxsize=16)
-def _wishart(sensors: int, snapshots: int) -> tuple[Floats, Floats, Floats]:
-    """Return each m, its log prior odds, and the log of its normalising factor over that of M."""
+def _wishart(sensors: int, snapshots: int, prior: MisfitPrior) -> tuple[Floats, Floats, Floats]:
+    """Return each m, its log prior, and the log of its normalising factor over that of M."""
     m = np.append(snapshots, np.geomspace(snapshots / _LEAST_MISFIT, sensors, _STEPS))
     norms = sensors * m * (np.log(m) - 1) - gammaln(m[:, None] - np.arange(sensors)).sum(axis=1)
-    # An excess that is too small to tell from none counts as none.
-    sizes = np.geomspace(1e-4, 1, 400)
-    shares = np.exp(log_size_prior(sizes, TYPICAL_EXCESS))
-    above = np.interp(np.sqrt(1 / m[1:] - 1 / snapshots), sizes, shares[::-1].cumsum()[::-1])
-    weights = MISFIT_ODDS * (above - np.append(above[1:], above[-1] * 0.99)) + 1e-12
-    log_priors = np.log(np.append(1 + MISFIT_ODDS - weights.sum(), weights) / (1 + MISFIT_ODDS))
-    return m, log_priors, norms - norms[0]
+    return m, np.log([misfit_shares(*each, m) for each in prior]), norms - norms[0]
 
 
 def signal_basis(at: Expansion, sources: int) -> np.ndarray:
@@ -124,4 +135,6 @@ def residuals(
     pulled = residual @ basis.T
     within = basis.conj() @ pulled
     energy = 2 * snapshots * (np.vdot(pulled, pulled).real - np.vdot(within, within).real)
-    return Residuals(Residual(energy, max(2 * rank * (n - sources) - spent[0], 0.5)), whole)
+    # Some of the unknowns are spent within the signal's subspace, so they never take all of these.
+    across = 2 * rank * (n - sources)
+    return Residuals(Residual(energy, max(across - spent[0], across / 5, 0.5)), whole)

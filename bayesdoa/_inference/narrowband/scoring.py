@@ -20,9 +20,7 @@ from scipy.linalg.lapack import zpotrf, ztrtri
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import Array
 from bayesdoa._inference.narrowband.block import Block
-from bayesdoa._model.built_in import (
-    NoiseStack,
-)
+from bayesdoa._model.built_in import NoiseStack
 from bayesdoa._model.source import Cluster, plane_waves
 
 
@@ -55,7 +53,7 @@ class Expansion:
 
         factor, variances = self._waves[0], np.exp(noise.log_variances)
         covariance = factor.T @ factor.conj()
-        self._variances = variances
+        self.variances = variances
         if noise.shape is None:
             covariance.flat[:: n + 1] += variances
         else:
@@ -94,7 +92,7 @@ class Expansion:
 
         Also return where the unknowns that act on those levels lie.
         """
-        noise, u = self._noise, self.whitener.T * np.sqrt(self._variances)[:, None]
+        noise, u = self._noise, self.whitener.T * np.sqrt(self.variances)[:, None]
         end = self.unknowns - (0 if noise.shape_changes is None else len(noise.shape_changes))
         v = u if noise.shape is None else noise.shape.T @ u
         return u, v, slice(end - len(noise.level_changes), end)

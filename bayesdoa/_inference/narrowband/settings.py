@@ -15,10 +15,7 @@ from bayesdoa._data.eigen import NOISE_FLOOR
 from bayesdoa._inference.narrowband.block import Block, Setting, in_order, mixing_of
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.search.likelihood import Start
-from bayesdoa._model.built_in import (
-    NoiseStack,
-    Stage,
-)
+from bayesdoa._model.built_in import NoiseStack, Stage
 from bayesdoa._model.signals import correlation_site
 
 _FARTHEST = 5.0  # standard deviations from its prior's mean, at which a level may begin
@@ -33,8 +30,9 @@ def first_settings(
     has_moved = start.unmoved_parent is None
     settings = {}
     for block in in_order(block for block in every if block.least_sources <= sources):
-        x, size = hints.get(block) or known.get(block) or (block.initial(sources), (0, 0))
+        x, size = hints.get(block) or known.get(block) or (block.initial(sources), block.first_size)
         is_stale = has_moved and block.component._is_per_source and block not in hints
+        is_stale |= len(x) != len(block.prior(sources).mean)
         settings[block] = Setting(block.initial(sources) if is_stale else x, size)
 
     # A block that is added has no effect at first, so the parent's levels still suit.

@@ -9,8 +9,8 @@ import numpy as np
 
 from bayesdoa._arrays.angles import Floats
 from bayesdoa._data.eigen import POOR_MISFIT
+from bayesdoa._inference.narrowband.resolve import resolve
 from bayesdoa._inference.narrowband.scans import gain
-from bayesdoa._inference.narrowband.stated import translate
 from bayesdoa._inference.problem import Problem, unsupported_warning
 from bayesdoa._inference.refined.inference import run_search
 from bayesdoa._inference.refined.outside import lifted
@@ -21,15 +21,17 @@ from bayesdoa._inference.search.prior import only_count
 from bayesdoa._model.choice import form_name
 from bayesdoa._model.gains import TO_LOG
 from bayesdoa._model.priors import SLOTS, Priors, is_plain
+from bayesdoa._model.steering import steering_error_size
 from bayesdoa._util.notices import Notice
 from bayesdoa._util.text import percent
 
 RIVAL_ODDS = 0.2  # Another answer with the same count is named from these odds.
+_HOLDS_A_PAIR = 0.15  # beamwidths. With this standard deviation, an interval would hold both.
+_DOUBTFUL = 2 / 3  # A source is said to be in doubt below this probability.
 _PAIR_CHANCE = 0.15  # A source is said to be perhaps two from this probability.
 _MOST_RESHAPING = 1.4  # the factor by which two measures of a direction's width may differ
 _NEGLIGIBLE = 1e-5  # Missing this share of the signal is no cause for a warning.
-_UNCALIBRATED = 0.35  # the root-mean-square error of the elements' responses, in nepers and radians
-_MOST_CORRELATION = 0.2  # between channels, that may be left unexplained with no warning
+_UNCALIBRATED = 0.5  # the root-mean-square error of the elements' responses, in nepers and radians
 _CHANCE = 1e-3  # that a right model leaves a residual which is called poor
 
 
@@ -45,7 +47,8 @@ def fit_warnings(summary: Summary) -> list[Notice]:
             "noise is like, so there may be some. Give their number, or more snapshots."
         )
         warnings.append(Notice("few-snapshots", text))
-    return warnings + _stand_in_warning(summary) + doubt_warnings(summary)
+    warnings += _stand_in_warning(summary) + _doubtful_warnings(summary)
+    return warnings + doubt_warnings(summary)
 
 
 def doubt_warnings(summary: Summary) -> list[Notice]:
@@ -124,7 +127,8 @@ def _powers_inside(summary: Summary) -> np.ndarray:
 def _misfit_warning(summary: Summary) -> list[Notice]:
     """Say if the model leaves much more than noise, or needs very large faults not to."""
     found, model, data = summary.solution, summary.model, summary.problem.data
-    if found.findings and _array_error(found) > _UNCALIBRATED:
+    kinds = {each.kind for each in found.findings}
+    if kinds and _array_error(found) > _UNCALIBRATED:
         text = (
             "The fit is poor: it takes errors this large in the array to explain the data, so the "
             "directions may be far off. Calibrate the channels, and check their order and spacing."
@@ -132,9 +136,10 @@ def _misfit_warning(summary: Summary) -> list[Notice]:
         return [Notice("poor-fit", text)]
     if found.residuals is None:
         return []
-    # A residual that is small all over has been put down to the noise, in the explanations.
-    is_excused = found.findings and (found.tempered_by - 1) / data.snapshots < _MOST_CORRELATION**2
-    bound = POOR_MISFIT * (found.tempered_by if is_excused else 1)
+    # A residual that is even all over is ordinary multipath. It is explained, and the intervals
+    # allow for it.
+    is_ordinary = "misfit" in kinds and not summary.best.mode.is_gross
+    bound = POOR_MISFIT * (found.tempered_by if is_ordinary else 1)
     left = [each.ratio for each in found.residuals if each.exceeds(bound, _CHANCE)]
     if not left:
         return []
@@ -145,7 +150,7 @@ def _misfit_warning(summary: Summary) -> list[Notice]:
     is_white = not callable(model.form) and all(
         is_plain(model.priors, s) for s in ("noise", "source")
     )
-    if is_white and not found.findings and data.eigen.shows_noise and len(summary.angles):
+    if is_white and not kinds and data.eigen.shows_noise and len(summary.angles):
         noise, _ = data.eigen.noise(data.eigen.rank)
         best = gain(data.eigen.values[: data.eigen.rank], noise).sum()
         missed = 1 - gain(_powers_inside(summary), noise).sum() / max(best, 1e-300)
@@ -162,9 +167,11 @@ def _misfit_warning(summary: Summary) -> list[Notice]:
 
 
 def _array_error(found: Solution) -> float:
+    """Return the root-mean-square error of the elements' responses that the fit needs."""
     gains = found.sites.get("gains", np.zeros((1, 2))) * np.abs(TO_LOG)
     patterns = found.sites.get("pattern_errors", np.zeros(0))
-    return math.sqrt(gains.var(axis=0).sum() + (2 * patterns.var() if patterns.size else 0))
+    variance = gains.var(axis=0).sum() + (2 * patterns.var() if patterns.size else 0)
+    return math.sqrt(variance + steering_error_size(found.sites) ** 2)
 
 
 def _unsupported_warnings(summary: Summary) -> Iterator[Notice]:
@@ -178,6 +185,21 @@ def _unsupported_warnings(summary: Summary) -> Iterator[Notice]:
             odds += (partners >= term.mode.count) * math.exp(term.log_weight - term.log_factor)
     for angle in summary.angles[odds > 1]:
         yield unsupported_warning(summary.problem, angle)
+
+
+def _doubtful_warnings(summary: Summary) -> list[Notice]:
+    """Name each source that was counted, but is hardly likelier than not to be where it is put."""
+    if summary.problem.sources is not None:
+        return []
+    return [
+        Notice(
+            "doubtful-source",
+            f"The source at {summary.problem.in_words(angle[None])} may not be real: the "
+            f"probability of one there is only {chance:.0%}. More snapshots may settle it.",
+        )
+        for angle, chance in zip(summary.angles, summary.presence, strict=True)
+        if chance < _DOUBTFUL
+    ]
 
 
 def rival_warning(problem: Problem, angles: Floats, odds: float) -> Notice:
@@ -210,8 +232,8 @@ def _pair_warnings(summary: Summary) -> list[Notice]:
             f"The source at {summary.problem.in_words(angle[None])} may be two that lie close "
             f"together, with a probability of {chance:.0%}. Its interval is for their middle.",
         )
-        for angle, chance in zip(summary.angles, chances, strict=True)
-        if chance > _PAIR_CHANCE
+        for angle, chance, sd in zip(summary.angles, chances, summary.sds_in_beams, strict=True)
+        if chance > _PAIR_CHANCE and sd < _HOLDS_A_PAIR
     ]
 
 
@@ -225,8 +247,8 @@ def _above_warning(summary: Summary) -> list[Notice]:
     ):
         return []
     count = min(problem.sources or rank, rank, problem.array.sensors - 3)
-    priors = translate(above, Priors(), with_faults=False)
-    found = run_search(above, priors._replace(menu=priors.menu.plain()), only_count(count))
+    priors = resolve(above, Priors(), with_faults=False)
+    found = run_search(above, priors._replace(space=priors.space.plain()), only_count(count))
     best = found.terms[0]
     if best.mode.log_evidence < mode.log_evidence + WINDOW / 2:
         return []

@@ -12,20 +12,27 @@ from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import shares_places
 from bayesdoa._arrays.lags import most_sources
 from bayesdoa._inference.narrowband.likelihood import Narrowband
-from bayesdoa._inference.narrowband.stated import Translation, log_counts, translate
+from bayesdoa._inference.narrowband.resolve import Resolved, resolve
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.outside import waves_outside
 from bayesdoa._inference.refined.solution import solution_of
 from bayesdoa._inference.search.answers import answers
 from bayesdoa._inference.search.likelihood import Start
-from bayesdoa._inference.search.loop import WINDOW, search
+from bayesdoa._inference.search.loop import search
 from bayesdoa._inference.search.posterior import Posterior, Term
-from bayesdoa._inference.search.prior import SourcePrior, default_counts, only_count
+from bayesdoa._inference.search.prior import (
+    SourcePrior,
+    log_counts,
+    only_count,
+    pair_priors,
+    without_impossible,
+)
 from bayesdoa._model.choice import Model
-from bayesdoa._model.priors import SLOTS, Priors, is_plain, stated
+from bayesdoa._model.priors import Priors, is_plain, rivals
 from bayesdoa._util.errors import MAX_SOURCES
 
 _ORIGINS, _LIKELY = 3, 3.0  # A function starts from this many answers, up to so many nats behind.
+_RULED_OUT = 0.05  # the probability below which the count that was given is taken to be too low
 _MOST_A_SENSOR = 2  # sources that are weighed under a function, which may know more of its signals
 
 
@@ -39,62 +46,64 @@ class Inference:
     weighed: Posterior  # as the NumPy search left it, with its faint sources
     signals: int = 0  # that the data holds at least, if more are known of than were fitted
     default: Inference | None = None  # the default model's, beside that of a user's function
+    exact: Posterior | None = None  # the NumPy search of the model as stated, if τ was fixed
 
 
 def infer(problem: Problem, model: Model) -> Inference:
-    """Weigh the count and the faults. Then fit any model that the user stated, as it stands."""
+    """Weigh the count and the faults. Then fit any model that needs autodiff, or is exact."""
     if callable(model.form):
         return _of_function(problem, model)
-    priors = model.priors
-    has_parts = bool(model.misfit or stated(priors).keys() & SLOTS.keys())
-    if has_parts and problem.sources is not None:
+    priors, is_exact = model.priors, model.misfit is not None
+    resolved = resolve(problem, priors, with_faults=not is_exact or problem.sources is None)
+    if is_exact and problem.sources is not None:
         found = _as_stated(problem, model, [])
-        inference = Inference(found, problem.sources, None, found)
-        inexact = translate(problem, priors, with_faults=False).inexact
+        inference = Inference(found, problem.sources, None, found, exact=found)
     else:
-        usual = translate(problem, priors, with_faults=True)
-        inference, inexact = _weigh(problem, model, usual), usual.inexact
-        if has_parts:
+        inference = _weigh(problem, model, resolved)
+        if is_exact:
             guess = inference.posterior.with_count(inference.count)[0].angles
             found = _as_stated(replace(problem, sources=inference.count), model, [guess])
-            inference = with_refit(inference, found, log_counts(priors, _most(problem)))
+            inference = replace(with_refit(inference, found), exact=found)
 
-    if inexact:
+    if resolved.inexact:
         from bayesdoa._inference.refined.traced import refit
 
         terms = inference.posterior.with_count(inference.count)
-        found = refit(replace(problem, sources=inference.count), model, terms, inexact)
-        inference = with_refit(inference, found, log_counts(priors, _most(problem)))
-    if has_parts:
-        # An eigenvalue is sure to be a signal only if the model has point sources in white noise.
-        is_white = is_plain(priors, "noise") and is_plain(priors, "source")
-        eigen = problem.data.eigen
-        inference = replace(inference, signals=eigen.rank if is_white and eigen.shows_noise else 0)
+        found = refit(replace(problem, sources=inference.count), model, terms, resolved.inexact)
+        inference = with_refit(inference, found)
+    # An eigenvalue is sure to be a signal only if the model has point sources in white noise.
+    is_plain_in = {
+        slot: is_plain(priors, slot) and (is_exact or rivals(priors, slot))
+        for slot in ("noise", "source")
+    }
+    if all(is_plain_in.values()) and problem.data.eigen.shows_noise:
+        inference = replace(inference, signals=problem.data.eigen.rank)
     return inference
 
 
 def likeliest(problem: Problem, priors: Priors) -> Term:
     """Return the best single fit with coupling but no other fault, as a start for other work."""
-    given = problem.sources
-    counts = default_counts(_most(problem)) if given is None else only_count(given)
-    posterior = run_search(problem, translate(problem, priors, with_faults=False), counts)
-    return posterior.terms[0]
+    resolved = resolve(problem, priors, with_faults=False)
+    return run_search(problem, resolved, counts_to_weigh(problem, resolved)).terms[0]
 
 
 def run_search(
     problem: Problem,
-    priors: Translation,
+    resolved: Resolved,
     counts: Floats,
     guesses: Iterable[Floats] = (),
     misfit: float | None = None,
 ) -> Posterior:
     """Search the narrowband likelihood. ``counts`` holds the log prior of each count."""
-    counts = counts[: np.flatnonzero(np.isfinite(counts))[-1] + 1]
-    likelihood = Narrowband(problem, priors.menu, priors.azimuths, len(counts) - 1, misfit)
-    is_exchangeable = priors.azimuths.is_exchangeable
-    is_uniform = priors.azimuths.is_default
-    prior = SourcePrior(counts, problem.scan, likelihood.log_shares, is_exchangeable, is_uniform)
-    starts = [Start(base, angles) for angles in guesses for base in priors.menu.bases]
+    counts, (priors, space, azimuths, _), points = (
+        without_impossible(counts),
+        resolved,
+        problem.scan,
+    )
+    likelihood = Narrowband(problem, space, azimuths, counts.shape[1] - 1, misfit)
+    pairs = pair_priors(priors, points, space.environments, azimuths.pair_histogram(points))
+    prior = SourcePrior(counts, points, likelihood.log_shares, azimuths.is_exchangeable, pairs)
+    starts = [Start(base, angles) for angles in guesses for base in space.bases]
     found = search(problem, likelihood, prior, starts)
     for each in found if likelihood.is_spent else ():  # A better mode may have been out of reach.
         each.mode.state.fit.converged = False
@@ -113,30 +122,30 @@ def _of_function(problem: Problem, model: Model) -> Inference:
         likely = [term for term in terms if term.log_weight > terms[0].log_weight - _LIKELY]
         origins = [solution_of(each.terms[0]).sites for each in answers(problem.array, likely)]
     most = min(_MOST_A_SENSOR * problem.array.sensors, MAX_SOURCES)
-    counts = log_counts(model.priors, most) if given is None else only_count(given)
+    counts = log_counts(model.priors, most, ["ideal"]) if given is None else only_count(given)
     if default is not None and not default.count and not can_be_silent(problem, model):
         return default
     found = search_function(problem, model, origins[:_ORIGINS], counts)
     chances = found.count_probabilities(most) if given is None else None
-    count = len(counts) - 1 if chances is None else int(chances.argmax())
+    count = counts.shape[1] - 1 if chances is None else int(chances.argmax())
     weighed = default.weighed if default is not None and default.count == given else found
     return Inference(found, count, chances, weighed, default=default)
 
 
-def _weigh(problem: Problem, model: Model, usual: Translation) -> Inference:
+def _weigh(problem: Problem, model: Model, usual: Resolved) -> Inference:
     """Search with every fault. But no fault may stand in for a source that the user ruled out."""
     eigen, given, most = problem.data.eigen, problem.sources, _most(problem)
-    counts = log_counts(model.priors, most) if given is None else only_count(given)
+    counts = counts_to_weigh(problem, usual)
     posterior, signals = run_search(problem, usual, counts, misfit=model.misfit), 0
     if eigen.shows_noise and not posterior.terms[0].mode.is_settled:
         if outside := waves_outside(problem):
             signals = eigen.rank
-            inside = max(signals - outside, int(np.isfinite(counts).argmax()))
-            counts = counts[: inside + 1]
+            inside = max(signals - outside, int(np.isfinite(counts).any(axis=0).argmax()))
+            counts = counts[:, : inside + 1]
         elif given is not None and given < min(eigen.rank, most) and usual.azimuths.is_exchangeable:
             signals = _signals_beyond(problem, usual, given, posterior.terms[0].angles)
     if signals:
-        plain = usual._replace(menu=usual.menu.plain())
+        plain = usual._replace(space=usual.space.plain())
         posterior = run_search(problem, plain, counts, misfit=model.misfit)
     if given is not None:
         return Inference(posterior, given, None, posterior, signals)
@@ -144,29 +153,40 @@ def _weigh(problem: Problem, model: Model, usual: Translation) -> Inference:
     return Inference(posterior, int(chances.argmax()), chances, posterior, signals)
 
 
-def _signals_beyond(problem: Problem, usual: Translation, given: int, guess: Floats) -> int:
+def _signals_beyond(problem: Problem, usual: Resolved, given: int, guess: Floats) -> int:
     """Return the likeliest count if the data clearly holds more sources than given, or else 0."""
     most = min(given + 2, _most(problem))
-    chances = run_search(problem, usual, default_counts(most), [guess]).count_probabilities(most)
-    return int(chances.argmax()) if chances[: given + 1].sum() < math.exp(-WINDOW) else 0
+    counts = log_counts(usual.priors, most, usual.space.environments)
+    chances = run_search(problem, usual, counts, [guess]).count_probabilities(most)
+    return int(chances.argmax()) if chances[: given + 1].sum() < _RULED_OUT else 0
 
 
 def _as_stated(problem: Problem, model: Model, guesses: list[Floats]) -> Posterior:
     """Search a model with no faults but those that it names, at the count that is given."""
     assert problem.sources is not None
-    own = translate(problem, model.priors, with_faults=False)
+    own = resolve(problem, model.priors, with_faults=False)
     return run_search(problem, own, only_count(problem.sources), guesses, model.misfit)
 
 
-def with_refit(inference: Inference, found: Posterior, counts: Floats) -> Inference:
+def with_refit(inference: Inference, found: Posterior) -> Inference:
     """Put a new fit in place of the reported count's terms. Each count keeps its probability."""
     if inference.counts is None:
         return replace(inference, posterior=found)
     log_share = math.log(inference.counts[inference.count])
     terms = [term.weighted(term.log_weight + log_share) for term in found.terms]
     terms += [term for term in inference.posterior.terms if term.count != inference.count]
-    evidence = found.log_evidence + counts[inference.count] - log_share
+    before = inference.weighed.with_count(inference.count)[0]
+    # That is the count's prior probability, averaged over the environments that the data allows.
+    log_prior = before.mode.averaged(before.prior.log_counts[:, inference.count])
+    evidence = found.log_evidence + log_prior - log_share
     return replace(inference, posterior=Posterior(terms, float(evidence)))
+
+
+def counts_to_weigh(problem: Problem, resolved: Resolved) -> Floats:
+    """Return the log prior of each count in each environment."""
+    if problem.sources is not None:
+        return only_count(problem.sources)
+    return log_counts(resolved.priors, _most(problem), resolved.space.environments)
 
 
 def _most(problem: Problem) -> int:

@@ -48,7 +48,7 @@ def search_function(
 ) -> Posterior:
     """``origins`` are the sites of other fits, and ``counts`` the log prior of each count."""
     likelihood, points = OwnModel(problem, model, origins, counts), problem.scan
-    prior = SourcePrior(counts, points, np.log(points.shares), expects_pairs=False)
+    prior = SourcePrior(counts, points, np.log(points.shares))
     found = search(problem, likelihood, prior)
     likelihood.raise_failure(has_modes=bool(found))
     return Posterior.of(found, prior)
@@ -93,7 +93,7 @@ class OwnModel(Likelihood):
         self, problem: Problem, model: Model, origins: list[Sites], counts: Floats
     ) -> None:
         self.problem, self.model, self._origins = problem, model, origins
-        self._counts = np.flatnonzero(np.isfinite(counts)).tolist()
+        self._counts = np.flatnonzero(np.isfinite(counts[0])).tolist()
         default = _STARTS if problem.bins is None else 0
         self._starts = default if model.starts is None else model.starts
         self._rng = np.random.default_rng(problem.seed)

@@ -11,14 +11,16 @@ from typing import Any
 import numpy as np
 
 from bayesdoa._arrays.angles import Floats, as_sites
-from bayesdoa._inference.narrowband.couplings import couplings_for
+from bayesdoa._arrays.base import shape_of
+from bayesdoa._inference.narrowband.fitted import Fitted
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.inference import Inference
 from bayesdoa._inference.refined.solution import Solution, solution_of
 from bayesdoa._inference.search.answers import Answer, Places, answers
 from bayesdoa._inference.search.posterior import Term
 from bayesdoa._model.choice import Model
-from bayesdoa._model.priors import SLOTS, rivals, stated
+from bayesdoa._model.interactions import Separation
+from bayesdoa._model.priors import SLOTS, optional_in, rivals, stated
 from bayesdoa._results.alternatives import Alternative
 from bayesdoa._results.fit import Fit
 from bayesdoa._results.mixture import Mixture, density_spectrum
@@ -27,6 +29,8 @@ from bayesdoa._util.notices import Notice
 from bayesdoa._util.precision import double_precision
 
 _PLAINER = 2.0  # nats. A fault is named only if it leads the same answer without it by this much.
+_SAME_SOURCE = 0.75  # beamwidths
+_MOSTLY_NEAR = 0.4  # the most probability that an interval leaves to other sources
 LEAST_LISTED = 0.02  # the probability from which another answer is listed
 
 
@@ -56,19 +60,43 @@ class Summary:
         )
 
     @cached_property
-    def mixtures(self) -> list[Mixture]:
-        """The marginals of the azimuths, and of any elevations, over all the count's terms."""
-        parts = []
+    def presence(self) -> Floats:
+        """The probability that there is a source near each reported direction."""
+        return self.places.presence(self.inference.posterior.terms)
+
+    @cached_property
+    def _pooled(self) -> tuple[list[Mixture], Floats]:
+        """The marginal of each angle over the count's terms, and each component's distance."""
+        columns = []
         for term, weight in zip(self.terms, self.weights, strict=True):
-            offsets, sds = self.places.gaussians(term)
-            each = np.ones(len(offsets))
-            parts.append(
-                (weight / len(each) * each, offsets, sds, self.solutions[term].freedom * each)
-            )
-        weights, offsets, sds, freedoms = map(np.concatenate, zip(*parts, strict=True))
+            offsets, sds, distances = self.places.gaussians(term)
+            each, freedom = np.ones(len(offsets)), self.solutions[term].freedom
+            columns.append((weight / len(each) * each, offsets, sds, freedom * each, distances))
+        weights, offsets, sds, freedoms, distances = map(np.concatenate, zip(*columns, strict=True))
         shape = (len(weights), len(self.angles), self.angles.ndim)
         offsets, sds = np.rad2deg(offsets).reshape(shape), np.rad2deg(sds).reshape(shape)
-        return [Mixture(weights, offsets[..., i], sds[..., i], freedoms) for i in range(shape[2])]
+        axes = range(shape[2])
+        return [Mixture(weights, offsets[..., i], sds[..., i], freedoms) for i in axes], distances
+
+    @cached_property
+    def mixtures(self) -> list[Mixture]:
+        """The distributions of the azimuths, and of any elevations, of the reported sources.
+
+        Where the count is estimated, a mode that has its source elsewhere holds another source,
+        and lowers this one's probability. It widens the interval only if such modes are as likely
+        as not. Where the count is given, the source is sure to be somewhere, so all modes count.
+        """
+        mixtures, distances = self._pooled
+        is_far = distances > _SAME_SOURCE
+        is_far &= mixtures[0].weights @ is_far < _MOSTLY_NEAR
+        if self.problem.sources is not None or not is_far.any():
+            return mixtures
+        return [each.without(is_far) for each in mixtures]
+
+    @cached_property
+    def sds_in_beams(self) -> Floats:
+        """Each source's spread in azimuth, in beamwidths."""
+        return np.deg2rad(_spread(self.mixtures[0])) / shape_of(self.problem.array).beamwidth
 
     def result(self, method: str, warnings: list[Notice]) -> Fit:
         problem, model, found, count = self.problem, self.model, self.solution, len(self.angles)
@@ -95,10 +123,11 @@ class Summary:
             explanations=explanations(found.findings),
             converged=found.converged,
             warnings=warnings,
-            diagnostics={f"{slot}_weights": own for slot, own in shares.items()},
-            spectrum=density_spectrum(problem.sector, centre["direction"], around),
+            diagnostics={f"{slot}_weights": own for slot, own in shares.items()}
+            | self._environment(),
+            spectrum=density_spectrum(problem.sector, centre["direction"], self._pooled[0][0]),
             count_probabilities=self.inference.counts,
-            probabilities=self.places.presence(self.inference.posterior.terms),
+            probabilities=self.presence,
             alternatives=self._alternatives(),
             log_evidence=self.inference.posterior.log_evidence,
             _findings=found.findings,
@@ -106,8 +135,20 @@ class Summary:
             _mixture=around,
             _elevation_mixture=upward[0] if upward else None,
             # Few fits are asked for their draws. But a user's code may read values that change.
-            _inferred=posterior() if callable(model.form) or stated(model.priors) else posterior,
+            _inferred=posterior() if _may_hold_code(model) else posterior,
         )
+
+    def _environment(self) -> dict[str, dict[str, float]]:
+        """Return each environment's posterior probability, where the search weighed them."""
+        terms = self.inference.weighed.terms
+        if callable(self.model.form) or not isinstance(fitted := terms[0].mode.state, Fitted):
+            return {}
+        shares = np.exp([term.log_weight + term.log_environments for term in terms]).sum(axis=0)
+        return {
+            "environment_weights": dict(
+                zip(fitted.space.environments, shares.tolist(), strict=True)
+            )
+        }
 
     def _alternatives(self) -> list[Alternative]:
         others = [term for term in self.inference.posterior.terms if term.count != len(self.angles)]
@@ -120,17 +161,23 @@ class Summary:
 
     def _shares(self) -> dict[str, dict[str, float]]:
         """Return each kind's share of the evidence: for coupling, and for the parts asked for."""
-        shares = {}
+        shares, priors = {}, self.model.priors
         for slot in SLOTS:
-            kinds = {part.kind for part in rivals(self.model.priors, slot)}
+            kinds = {part.kind for part in rivals(priors, slot)}
+            kinds |= {v.kind for p in optional_in(priors, slot) for v in SLOTS[slot].variants(p)}
             if slot == "coupling":
-                kinds = kinds or {each.kind for each in couplings_for(self.problem)}
+                kinds = kinds or {each.kind for each in self.problem.couplings()}
             if kinds:
                 found = [self.solutions[term].parts[slot].kind for term in self.terms]
                 shares[slot] = dict.fromkeys(sorted({*kinds, *found}), 0.0)
                 for kind, weight in zip(found, self.weights.tolist(), strict=True):
                     shares[slot][kind] += weight
         return shares
+
+
+def _may_hold_code(model: Model) -> bool:
+    priors = stated(model.priors).values()
+    return callable(model.form) or not all(isinstance(each, str | Separation) for each in priors)
 
 
 def _alternative(answer: Answer) -> Alternative:

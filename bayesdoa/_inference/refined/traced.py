@@ -20,20 +20,26 @@ from bayesdoa._inference.density.flat import Evaluation
 from bayesdoa._inference.density.laplace import Laplace, laplace
 from bayesdoa._inference.density.residual import residuals
 from bayesdoa._inference.density.target import Target, make_target, run_at
-from bayesdoa._inference.narrowband.menu import CORRELATION_ODDS
-from bayesdoa._inference.narrowband.stated import log_rival_odds
+from bayesdoa._inference.narrowband.resolve import log_candidate_priors
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.own_starts import at_medians
-from bayesdoa._inference.refined.solution import Solution, solution_of
+from bayesdoa._inference.refined.solution import (
+    Solution,
+    log_prior_beside_model,
+    open_slots,
+    solution_of,
+    without_faults,
+)
 from bayesdoa._inference.residual import freedom
 from bayesdoa._inference.search.likelihood import Likelihood, Mode, Start
 from bayesdoa._inference.search.loop import search
 from bayesdoa._inference.search.posterior import Posterior, Term
 from bayesdoa._inference.search.prior import only_count
 from bayesdoa._model.choice import Model
-from bayesdoa._model.defaults import CORRELATION_SD
+from bayesdoa._model.default_priors import with_distributions
 from bayesdoa._model.describe import describe
-from bayesdoa._model.priors import SLOTS, rivals
+from bayesdoa._model.environment import in_environment
+from bayesdoa._model.priors import SLOTS, may_be_independent, prior_or_default, rivals
 from bayesdoa._util.precision import double_precision
 
 _ORIGINS, _BEHIND = 4, 3.0  # Up to this many modes are refitted, from this many nats behind.
@@ -45,7 +51,7 @@ def refit(problem: Problem, model: Model, terms: list[Term], inexact: frozenset[
     """Search the model itself, from the terms that its stand-in has for one count."""
     origins = [term for term in terms if term.log_weight > terms[0].log_weight - _BEHIND]
     likelihood = Traced(problem, model, origins[:_ORIGINS], sorted(inexact & SLOTS.keys()))
-    prior = replace(terms[0].prior, log_counts=only_count(terms[0].count))
+    prior = replace(terms[0].prior, log_counts=only_count(terms[0].count), pairs=())
     for _ in range(_MISFIT_ROUNDS):
         posterior = Posterior.of(search(problem, likelihood, prior), prior)
         if not likelihood.remeasure([term.mode.state for term in posterior.terms]):
@@ -56,9 +62,8 @@ def refit(problem: Problem, model: Model, terms: list[Term], inexact: frozenset[
 
 @dataclass(eq=False)
 class _Choice:
-    """The one part of a hypothesis here: a whole model, with its log prior probability."""
+    """The one part of a hypothesis here: a whole model."""
 
-    log_prior: float
     target: Target | None = None
 
 
@@ -67,7 +72,7 @@ class _Attempt:
     """Where a fit begins, and where it last ended."""
 
     origin: Solution
-    log_alike: float  # what the default prior on powers adds, beyond the NumPyro model's
+    log_prior: float  # of the hypothesis, beyond the NumPyro model's own
     point: Floats | None = None
 
 
@@ -83,7 +88,11 @@ class Traced(Likelihood):
         self.untempering: dict[Mode, float] = {}  # what each would gain in log evidence at τ = 1
         self._named = {slot: rivals(model.priors, slot) for slot in slots}
         self._choices: dict[Any, _Choice] = {}
-        self._starts = [start for term in origins for start in self._from(term)]
+        pairs = [(term, solution_of(term)) for term in origins]
+        free = open_slots(model.priors)
+        if slots and all(any(block.slot in free for block in t.mode.parts) for t in origins):
+            pairs.append(without_faults(origins[0], free))
+        self._starts = [start for pair in pairs for start in self._from(*pair)]
 
     def starts(self) -> list[Start]:
         return self._starts
@@ -105,8 +114,8 @@ class Traced(Likelihood):
         found = self._solution(attempt.origin, target, run, gaussian)
         angles = from_sites(found.sites) if count else start.angles
         sd = np.deg2rad(gaussian.direction_sd).reshape(angles.shape).clip(1e-12, np.pi)
-        evidence = gaussian.log_evidence + choice.log_prior + attempt.log_alike
-        evidence += self._log_independence(run, gaussian)
+        evidence = gaussian.log_evidence + attempt.log_prior
+        evidence += self._log_independence(attempt.origin, run, gaussian)
         log_likelihood = float(run.log_density - run.log_rest)
         mode = Mode(start.parts, angles, sd, log_likelihood, evidence, state=found)
         self.untempering[mode] = self._untempering(log_likelihood, found)
@@ -120,20 +129,19 @@ class Traced(Likelihood):
         before, self.misfit = self.misfit, max(min(ratios), 1.0)
         return abs(math.log(self.misfit / before)) > 0.05
 
-    def _from(self, term: Term) -> Iterator[Start]:
-        found, fitted = solution_of(term), term.mode.state
+    def _from(self, term: Term, found: Solution) -> Iterator[Start]:
         kept = {slot: part for slot, part in found.parts.items() if slot not in self._named}
-        findings = tuple(each for each in found.findings if each.topic in kept)
-        log_kept = fitted.menu.log_prior_in(term.mode.parts, term.count, kept.keys())
+        findings = tuple(each for each in found.findings if each.topic not in self._named)
+        log_kept = log_prior_beside_model(term, term.count, kept.keys())
         for places in itertools.product(*(range(len(named)) for named in self._named.values())):
             own, log_prior = {}, log_kept
             for (slot, named), place in zip(self._named.items(), places, strict=True):
                 own[slot] = named[place]
-                log_prior += log_rival_odds(slot, named)[named[place].kind]
-            key = describe(tuple(kept.values())), places
-            choice = self._choices.setdefault(key, _Choice(log_prior))
+                log_prior += log_candidate_priors(slot, named)[named[place].kind]
+            key = describe(tuple(kept.values())), places, found.environment
+            choice = self._choices.setdefault(key, _Choice())
             origin = replace(found, parts=kept | own, findings=findings)
-            attempt = _Attempt(origin, fitted.menu.powers.log_alike(fitted.log_powers))
+            attempt = _Attempt(origin, log_prior)
             yield Start(frozenset([choice]), term.angles, hints=attempt)
 
     def _solution(
@@ -153,20 +161,23 @@ class Traced(Likelihood):
             tempered_by=origin.tempered_by if origin.findings else 1.0,
         )
 
-    def _log_independence(self, run: Evaluation, gaussian: Laplace) -> float:
+    def _log_independence(self, origin: Solution, run: Evaluation, gaussian: Laplace) -> float:
         """Return the log evidence that the default adds, by allowing for independent sources.
 
         Their Bayes factor is the posterior's density at no correlation, over the prior's there
         (Savage and Dickey). So it takes no second model, which would have to be compiled.
         """
-        if self.model.priors.correlation is not None or "correlation" not in run.places:
+        if not may_be_independent(self.model.priors) or "correlation" not in run.places:
             return 0.0
+        prior = prior_or_default(self.model.priors, "correlation")
+        odds, slab = in_environment(prior.odds, origin.environment), with_distributions(prior.slab)
         place = run.places["correlation"]
         mean, covariance = gaussian.mode[place], gaussian.root[place] @ gaussian.root[place].T
-        log_factor = len(place) * math.log(CORRELATION_SD) - np.linalg.slogdet(covariance)[1] / 2
+        log_factor = -np.linalg.slogdet(covariance)[1] / 2
         log_factor -= mean @ np.linalg.solve(covariance, mean) / 2
-        mixed = np.logaddexp(log_factor, math.log(CORRELATION_ODDS))
-        return float(mixed) - math.log1p(CORRELATION_ODDS)
+        log_factor -= len(place) / 2 * math.log(2 * math.pi)
+        log_factor -= float(slab.log_prob(np.zeros((len(place) // 2, 2))).sum())
+        return float(np.logaddexp(log_factor, math.log(odds + 1e-300))) - math.log1p(odds)
 
     def _untempering(self, log_likelihood: float, found: Solution) -> float:
         """A τ that was only measured widens the intervals, and is no part of the model."""

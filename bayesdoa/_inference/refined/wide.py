@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 
@@ -14,7 +14,7 @@ from bayesdoa._arrays.base import shape_of
 from bayesdoa._arrays.lags import most_sources
 from bayesdoa._arrays.positions import is_flat
 from bayesdoa._data.eigen import POOR_MISFIT
-from bayesdoa._inference.narrowband.stated import azimuth_prior, log_counts
+from bayesdoa._inference.narrowband.stand_ins import azimuth_prior
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.checks import doubt_warnings
 from bayesdoa._inference.refined.inference import Inference, with_refit
@@ -24,7 +24,14 @@ from bayesdoa._inference.refined.wiring import wiring_warnings
 from bayesdoa._inference.search.likelihood import Mode, Start
 from bayesdoa._inference.search.loop import WINDOW, search
 from bayesdoa._inference.search.posterior import Posterior, Term
-from bayesdoa._inference.search.prior import SourcePrior, only_count
+from bayesdoa._inference.search.prior import (
+    PairPrior,
+    SourcePrior,
+    log_counts,
+    only_count,
+    pair_priors,
+    without_impossible,
+)
 from bayesdoa._inference.wideband import faults
 from bayesdoa._inference.wideband.faults import NOISE_FAULTS, Fault, usual_faults
 from bayesdoa._inference.wideband.kernel import Kernel
@@ -33,7 +40,7 @@ from bayesdoa._inference.wideband.spread import spread_of
 from bayesdoa._inference.wideband.steady import Steady
 from bayesdoa._inference.wideband.talkers import Talkers
 from bayesdoa._model.choice import Model
-from bayesdoa._model.priors import Priors, is_plain, stated
+from bayesdoa._model.priors import SLOTS, Priors, is_plain, optional_in, stated
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import MAX_TALKERS, InputError
 from bayesdoa._util.findings import Finding, explanations
@@ -43,7 +50,14 @@ RAISED_ODDS = 1.0  # that the sources are above a flat array, and not level with
 # Echoes, or a speed that is 2% off, shorten the delays as much as an elevation of this much does.
 _LEVEL_WITHIN = math.radians(12)
 _MISFIT_ROUNDS = 6
-_FOR_TALKERS = {"count", "direction", "elevation", "gains"}  # the priors that their model has
+_FOR_TALKERS = {
+    "count",
+    "direction",
+    "elevation",
+    "gains",
+    "environment",
+}  # the priors that their model has
+_NARROWBAND_ONLY = ("strongest_power", "relative_power", "misfit")
 
 
 def fit_wideband(method: str, problem: Problem, model: Model) -> tuple[Fit, Summary]:
@@ -62,7 +76,7 @@ def fit_wideband(method: str, problem: Problem, model: Model) -> tuple[Fit, Summ
     is_exact = azimuth_prior(priors.direction, problem.sources, problem.sector).is_exact
     if inference.count and (callable(model.form) or not is_exact or _has_own_priors(priors)):
         found = _refit(problem, model, inference.posterior.with_count(inference.count))
-        inference = with_refit(inference, found, _log_counts(problem, priors))
+        inference = with_refit(inference, found)
     summary = Summary(problem, model, inference)
     fit = summary.result(method, warnings + doubt_warnings(summary))
     findings = (*_band_findings(problem), *fit._findings)
@@ -70,7 +84,7 @@ def fit_wideband(method: str, problem: Problem, model: Model) -> tuple[Fit, Summ
 
 
 def _has_own_priors(priors: Priors) -> bool:
-    return bool(stated(priors).keys() - {"count", "direction"})
+    return bool(stated(priors).keys() - {"count", "direction", "environment", "separation"})
 
 
 def _refit(problem: Problem, model: Model, terms: list[Term]) -> Posterior:
@@ -132,10 +146,10 @@ def _at_own_misfit(likelihood: Wideband, priors: Priors, origins: list[Mode]) ->
 
 def run_search(likelihood: Wideband, priors: Priors, starts: list[Start]) -> Posterior:
     problem, points, own = likelihood.problem, likelihood.scan, likelihood.prior
-    counts = _log_counts(problem, priors)
-    counts = counts[: np.flatnonzero(np.isfinite(counts))[-1] + 1]
-    has_pairs = own.is_default and isinstance(likelihood.kernel, Steady)
-    prior = SourcePrior(counts, points, own.log_shares(points), own.is_exchangeable, has_pairs)
+    counts, pairs = without_impossible(_log_counts(problem, priors)), tuple[PairPrior, ...]()
+    if isinstance(likelihood.kernel, Steady):
+        pairs = pair_priors(priors, points, [_environment(priors)], own.pair_histogram(points))
+    prior = SourcePrior(counts, points, own.log_shares(points), own.is_exchangeable, pairs)
     return Posterior.of(search(problem, likelihood, prior, starts), prior)
 
 
@@ -167,7 +181,7 @@ def _log_counts(problem: Problem, priors: Priors) -> Floats:
     assert problem.bins is not None
     sensors, is_steady = len(problem.bins.channels), problem.bins.onsets is None
     if problem.sources is None:
-        return log_counts(priors, sensors - 1 if is_steady else MAX_TALKERS)
+        return log_counts(priors, sensors - 1 if is_steady else MAX_TALKERS, [_environment(priors)])
     if is_steady and problem.sources > max(most_sources(problem.array), sensors - 1):
         raise InputError(
             f"Only talkers can outnumber {sensors} sensors, and these signals are fitted as steady "
@@ -178,20 +192,20 @@ def _log_counts(problem: Problem, priors: Priors) -> Floats:
 
 def _inference(problem: Problem, model: Model, posterior: Posterior) -> Inference:
     """Choose the count, and put each mode in the terms of the NumPyro model."""
-    finished = cache(lambda mode: _finished(problem, mode, model.misfit))
+    finished = cache(lambda mode: _finished(problem, mode, model))
     terms = [replace(term, mode=finished(term.mode)) for term in posterior.terms]
     posterior = replace(posterior, terms=terms)
     if problem.sources is not None:
         return Inference(posterior, problem.sources, None, posterior)
-    chances = posterior.count_probabilities(len(_log_counts(problem, model.priors)) - 1)
+    chances = posterior.count_probabilities(_log_counts(problem, model.priors).shape[1] - 1)
     return Inference(posterior, int(chances.argmax()), chances, posterior)
 
 
-def _finished(problem: Problem, mode: Mode, misfit: float | None) -> Mode:
+def _finished(problem: Problem, mode: Mode, model: Model) -> Mode:
     array, bins, fit = problem.array, problem.bins, mode.state
     assert bins is not None
     delays = usual_faults(array, bins.diffuse is not None)[0]
-    spread, sds, values = spread_of(fit, delays, misfit), dict(fit.sds), dict(fit.values)
+    spread, sds, values = spread_of(fit, delays, model.misfit), dict(fit.sds), dict(fit.values)
     if spread.delay_sd is not None:
         sds[delays], values[delays] = np.array([spread.delay_sd]), np.zeros(array.sensors)
     sites = as_sites(fit.angles) | fit.kernel.sites(fit.levels)
@@ -216,6 +230,7 @@ def _finished(problem: Problem, mode: Mode, misfit: float | None) -> Mode:
         spread.freedom,
         fit.converged,
         tuple(findings),
+        environment=_environment(model.priors),
     )
     return replace(mode, sd=spread.sd, state=found)
 
@@ -235,10 +250,22 @@ def _band_findings(problem: Problem) -> Iterator[Finding]:
         yield Finding("unused-channels", "channels", text, {"channels": ", ".join(map(str, bad))})
 
 
+def _environment(priors: Priors) -> str:
+    """A wide band does not weigh the environments. One sets the priors on count and separation."""
+    return priors.environment if isinstance(priors.environment, str) else "ideal"
+
+
 def _check_served(priors: Priors) -> None:
     unserved = stated(priors).keys() & {"correlation", "offset"}
     for name in sorted(unserved if is_plain(priors, "source") else unserved | {"source"}):
         raise InputError(
             f"A wide band's sources are independent points, so it cannot serve a prior on {name}. "
             "Leave that out, write a model function, or choose a narrow band."
+        )
+    narrow = [name for name in _NARROWBAND_ONLY if name in stated(priors)]
+    narrow += [slot for slot in SLOTS if optional_in(priors, slot)]
+    narrow += ["steering_error"] * (not is_plain(priors, "steering_error"))
+    for name in narrow + ["environment"] * isinstance(priors.environment, Mapping):
+        raise InputError(
+            f"This prior on {name} is for narrowband data. Leave it out, or choose a narrow band."
         )

@@ -13,7 +13,7 @@ import numpy as np
 from bayesdoa._arrays.angles import from_sites
 from bayesdoa._inference.density.laplace import laplace
 from bayesdoa._inference.density.target import make_target, run_at
-from bayesdoa._inference.narrowband.stated import log_rival_odds
+from bayesdoa._inference.narrowband.resolve import log_candidate_priors
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.refined.own_starts import at_medians
 from bayesdoa._inference.refined.solution import Solution, solution_of
@@ -43,9 +43,12 @@ def refit(problem: Problem, model: Model, term: Term) -> Posterior:
         misfit = wanted
     weights = np.array([mode.log_evidence for mode, _ in fits]) + [odds for _, odds in rivals]
     total = float(np.logaddexp.reduce(weights))
-    terms = [Term(fits[i][0], weights[i] - total, term.prior) for i in np.argsort(-weights)]
+    terms = [
+        Term(fits[i][0], weights[i] - total, term.prior, np.zeros(1)) for i in np.argsort(-weights)
+    ]
     return Posterior(
-        terms, total + term.prior.log_count(term.count) - term.prior.log_counts[term.count]
+        terms,
+        total + float(term.prior.log_count(term.count)[0] - term.prior.log_counts[0, term.count]),
     )
 
 
@@ -54,7 +57,7 @@ def _rivals(model: Model, origin: Solution) -> Iterator[tuple[Solution, float]]:
     named = {slot: rivals(model.priors, slot) or (SLOTS[slot].plain,) for slot in SLOTS}
     for chosen in itertools.product(*named.values()):
         parts = dict(zip(named, chosen, strict=True))
-        log_prior = sum(log_rival_odds(slot, named[slot])[parts[slot].kind] for slot in named)
+        log_prior = sum(log_candidate_priors(slot, named[slot])[parts[slot].kind] for slot in named)
         yield replace(origin, parts=parts, findings=()), log_prior
 
 

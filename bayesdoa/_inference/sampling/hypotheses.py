@@ -11,21 +11,26 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from bayesdoa._arrays.angles import Floats, from_sites
-from bayesdoa._inference.narrowband.couplings import couplings_for
+from bayesdoa._arrays.angles import Floats
 from bayesdoa._inference.narrowband.fitted import Fitted
-from bayesdoa._inference.narrowband.menu import CORRELATION_ODDS
-from bayesdoa._inference.narrowband.stated import log_rival_odds
-from bayesdoa._inference.refined.solution import solution_of
+from bayesdoa._inference.narrowband.resolve import log_candidate_priors
+from bayesdoa._inference.refined.solution import (
+    Solution,
+    log_prior_beside_model,
+    open_slots,
+    solution_of,
+    without_faults,
+)
 from bayesdoa._inference.refined.summary import Summary
 from bayesdoa._inference.search.posterior import Term
+from bayesdoa._inference.search.prior import log_counts, only_count
 from bayesdoa._model.choice import Model
 from bayesdoa._model.describe import describe
-from bayesdoa._model.priors import SLOTS, rivals, stated
+from bayesdoa._model.environment import ENVIRONMENTS, in_environment
+from bayesdoa._model.priors import SLOTS, may_be_independent, prior_or_default, rivals
 from bayesdoa._util.deferred import dist
 
 _LEAST_WEIGHT, _MOST_OPEN = 0.1, 3  # of the choices for the open slots
@@ -44,88 +49,83 @@ class Hypotheses:
 
     summary: Summary
 
+    @cached_property
+    def log_counts(self) -> dict[str, Floats]:
+        """The log prior of each count, in each environment."""
+        inference, priors = self.summary.inference, self.summary.model.priors
+        if inference.counts is None:
+            return dict.fromkeys(ENVIRONMENTS, only_count(inference.count)[0])
+        rows = log_counts(priors, len(inference.counts) - 1, ENVIRONMENTS)
+        return dict(zip(ENVIRONMENTS, rows, strict=True))
+
     def with_count(self, count: int) -> Iterator[Hypothesis]:
-        """Yield the hypotheses that have this many sources."""
-        model = self.summary.model
+        """Yield the hypotheses that have this many sources. Their priors include the count's."""
+        problem, model = self.summary.problem, self.summary.model
         if callable(model.form):
-            yield Hypothesis(model, 0.0)
+            yield Hypothesis(model, self.log_counts["ideal"][count])
             return
-        choices = [self._open(count), *self._named(), self._correlations(count)]
-        for chosen in itertools.product(*choices):
-            fields = {name: value for own, _ in chosen for name, value in own.items()}
-            priors = replace(model.priors, count=None, **fields)
-            log_prior = sum(log_prior for _, log_prior in chosen)
-            yield Hypothesis(replace(model, form="source", priors=priors), log_prior)
-
-    def log_favours(self, sites: dict[str, Any]) -> Floats:
-        """Return what the default priors on close pairs and on alike powers add to each draw.
-
-        The NumPyro model lacks those two, since they are no product over the sources.
-        """
-        term, draws = self._terms[0], len(next(iter(sites.values())))
-        if callable(self.summary.model.form) or "direction" not in sites:
-            return np.zeros(draws)
-        favours = np.array([term.prior.log_pairs(angles) for angles in from_sites(sites)])
-        if isinstance(fitted := term.mode.state, Fitted):
-            favours += [fitted.menu.powers.log_alike(x) for x in np.log(sites["source_power"])]
-        return favours
-
-    @property
-    def _terms(self) -> list[Term]:
-        return self.summary.inference.weighed.terms
+        for found, log_open in self._open(count):
+            log_open += self.log_counts[found.environment][count]
+            settled = replace(found, sites={}).settled(model, problem)
+            for chosen in itertools.product(*self._named(), self._correlations(count, found)):
+                fields = {name: value for own, _ in chosen for name, value in own.items()}
+                log_prior = log_open + sum(log_prior for _, log_prior in chosen)
+                yield Hypothesis(
+                    replace(settled, priors=replace(settled.priors, **fields)), log_prior
+                )
 
     def _named(self) -> Iterator[list[tuple[dict[str, Any], float]]]:
         problem, priors = self.summary.problem, self.summary.model.priors
-        for slot in SLOTS.keys() & stated(priors).keys():
-            named = rivals(priors, slot)
-            if slot == "coupling" and problem.bins is None:
-                named = couplings_for(problem, named)
-            odds = log_rival_odds(slot, named)
-            yield [({slot: part}, odds[part.kind]) for part in named]
+        for slot in SLOTS:
+            if named := rivals(priors, slot):
+                if slot == "coupling" and problem.bins is None:
+                    named = problem.couplings(named)
+                log_priors = log_candidate_priors(slot, named)
+                yield [({slot: each}, log_priors[each.kind]) for each in named]
 
-    def _open(self, count: int) -> list[tuple[dict[str, Any], float]]:
-        model = self.summary.model
-        named = SLOTS.keys() & stated(model.priors).keys()
-        slots = SLOTS.keys() - named
-        if not isinstance(self._terms[0].mode.state, Fitted):  # A wide band has its best fit's.
-            return [({slot: self.summary.solution.parts[slot] for slot in slots}, 0.0)]
-        if named or model.misfit:  # A model that states its parts has no other fault.
-            slots &= {"coupling"}
+    def _open(self, count: int) -> list[tuple[Solution, float]]:
+        """Return the likeliest choices of environment and of components for the open slots."""
+        summary, inference = self.summary, self.summary.inference
+        terms = (inference.exact or inference.weighed).terms
+        if not isinstance(terms[0].mode.state, Fitted):  # A wide band has its best fit's.
+            return [(summary.solution, -sum(p.log_total(count) for p in terms[0].prior.pairs))]
+        slots = open_slots(summary.model.priors)
+        # If the model itself was fitted and needed no fault, the stand-in's faults are not real.
+        is_faultless = not isinstance(summary.best.mode.state, Fitted) and all(
+            summary.solution.parts[slot] == SLOTS[slot].plain for slot in slots
+        )
+        acting = slots if count else slots & {"noise"}  # With no source, only noise has an effect.
         weights: dict[str, float] = defaultdict(float)
-        found: dict[str, tuple[dict[str, Any], float]] = {}
-        for term in self._terms:
-            fitted = term.mode.state
-            if fitted.menu.with_effect(term.mode.parts, count) != term.mode.parts and count:
-                continue
-            # With no source, only the faults of the noise have an effect.
-            acting = slots if count else slots & {"noise"}
-            parts = {slot: solution_of(term).parts[slot] for slot in sorted(acting)}
-            weights[key := describe(tuple(parts.values()))] += math.exp(term.log_weight)
-            found.setdefault(key, (parts, _log_prior(term, count, acting)))
+        choices: dict[str, tuple[Solution, float]] = {}
+        for own in terms:
+            term, found = without_faults(own, slots) if is_faultless else (own, solution_of(own))
+            parts = {
+                slot: found.parts[slot] if slot in acting else SLOTS[slot].plain for slot in SLOTS
+            }
+            key = describe((found.environment, *parts.values()))
+            weights[key] += math.exp(term.log_weight)
+            choices.setdefault(key, (replace(found, parts=parts), _log_prior(term, count, acting)))
         ranked = sorted(weights, key=lambda key: -weights[key])[:_MOST_OPEN]
-        kept = [found[key] for key in ranked if weights[key] > _LEAST_WEIGHT * weights[ranked[0]]]
-        plain = {slot: SLOTS[slot].plain for slot in SLOTS.keys() - named}
-        return [(plain | parts, log_prior) for parts, log_prior in kept or [({}, 0.0)]]
+        return [choices[key] for key in ranked if weights[key] > _LEAST_WEIGHT * weights[ranked[0]]]
 
-    def _correlations(self, count: int) -> list[tuple[dict[str, Any], float]]:
+    def _correlations(self, count: int, found: Solution) -> list[tuple[dict[str, Any], float]]:
         """By default the sources may be independent or not."""
-        problem, is_stated = self.summary.problem, self.summary.model.priors.correlation is not None
-        if count < 2 or is_stated or problem.bins is not None:
+        problem, priors = self.summary.problem, self.summary.model.priors
+        if count < 2 or not may_be_independent(priors) or problem.bins is not None:
             return [({}, 0.0)]
-        log_total = math.log1p(CORRELATION_ODDS)
-        independent = {"correlation": dist.Delta(0.0)}, -log_total
-        if count >= problem.array.sensors:
+        odds = in_environment(prior_or_default(priors, "correlation").odds, found.environment)
+        independent = {"correlation": dist.Delta(0.0)}, -math.log1p(odds)
+        if count >= problem.array.sensors or not odds:
             return [independent]
-        return [independent, ({}, math.log(CORRELATION_ODDS) - log_total)]
+        return [independent, ({}, math.log(odds / (1 + odds)))]
 
 
 def _log_prior(term: Term, count: int, slots: set[str]) -> float:
-    """Return the log prior of a term's parts. The size at which one is run stands for all sizes."""
-    fitted: Fitted = term.mode.state
-    log_prior = fitted.menu.log_prior_in(term.mode.parts, count, slots)
-    for part, setting in fitted.fit.settings.items():
-        if part in fitted.menu.optional and part.slot in slots:
-            sized, log_odds = fitted.fit.evidence_for(part), part.prior(count).log_odds
-            log_prior += sized.log_total - sized.log_factors[setting.size]
-            log_prior -= np.logaddexp.reduce(log_odds.ravel())
+    """Return the log prior of a term's components. The size that is run stands for all sizes."""
+    fit, index = term.mode.state.fit, term.log_environments.argmax()
+    log_prior = log_prior_beside_model(term, count, slots)
+    optional = term.mode.parts.intersection(term.mode.state.space.optional)
+    for block, log_sizes in zip(fit.blocks, fit.log_sizes, strict=True):
+        if block in optional and block.slot in slots:
+            log_prior += log_sizes[index] - math.log(block.odds[index])
     return float(log_prior)

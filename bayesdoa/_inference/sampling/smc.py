@@ -12,20 +12,16 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 from numpyro import handlers
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 from tqdm import tqdm
 
-from bayesdoa._arrays.angles import Floats
-from bayesdoa._inference.density.draws import sites_at
 from bayesdoa._inference.density.target import Target, make_target
-from bayesdoa._inference.narrowband.stated import log_counts
 from bayesdoa._inference.problem import Problem, SourceMethod
 from bayesdoa._inference.refined.method import fit_with_summary
 from bayesdoa._inference.refined.own_model import can_be_silent
 from bayesdoa._inference.sampling.cell_modes import grid_fit
 from bayesdoa._inference.sampling.hypotheses import Hypotheses
 from bayesdoa._inference.sampling.smc_result import Weighed, smc_result
-from bayesdoa._inference.search.prior import only_count
 from bayesdoa._model.choice import model_for
 from bayesdoa._results.fit import Fit
 from bayesdoa._util.errors import InputError, whole_number
@@ -63,14 +59,14 @@ class SMC(SourceMethod):
             weigh = partial(self._weigh, rng=rng, bar=bar)
             if model.form == "grid":
                 first = grid_fit(self.name, problem)
-                return smc_result(problem, first, [weigh(first._posterior.target, 0.0, None)], rng)
+                return smc_result(problem, first, [weigh(first._posterior.target, 0.0)], rng)
             # The search gives its warnings, and the parts for any open slots. It gives no start.
             first, summary = fit_with_summary(problem)
             problem, hypotheses, found = summary.problem, Hypotheses(summary), list[Weighed]()
-            counts = _log_counts(problem, first)
-            for count in np.flatnonzero(np.isfinite(counts)).tolist():
+            is_possible = np.isfinite(list(hypotheses.log_counts.values())).any(axis=0)
+            for count in np.flatnonzero(is_possible).tolist():
                 own = [
-                    weigh(target, counts[count] + log_prior, hypotheses)
+                    weigh(target, log_prior)
                     for target, log_prior in _targets(problem, hypotheses, count, first)
                 ]
                 found += own
@@ -79,15 +75,10 @@ class SMC(SourceMethod):
         return smc_result(problem, first, found, rng)
 
     def _weigh(
-        self,
-        target: Target,
-        log_prior: float,
-        hypotheses: Hypotheses | None,
-        rng: np.random.Generator,
-        bar: Any,
+        self, target: Target, log_prior: float, rng: np.random.Generator, bar: Any
     ) -> Weighed:
         """Make all the runs on one model. They share the cores: a jitted call releases the GIL."""
-        from bayesdoa._inference.sampling.tempering import resampled, temper
+        from bayesdoa._inference.sampling.tempering import temper
 
         _check_proper(target)
         runs, one_run = [], partial(temper, target, self.particles, self.moves)
@@ -97,21 +88,7 @@ class SMC(SourceMethod):
                 bar.update()
         points = np.array([run.points for run in runs])
         log_weights = log_prior + np.array([run.log_evidence for run in runs])
-        if hypotheses is not None:
-            sites = sites_at(target, points)[0]
-            for index in range(self.runs):
-                own = {name: values[index] for name, values in sites.items()}
-                favours = hypotheses.log_favours(own)
-                log_weights[index] += logsumexp(favours) - math.log(self.particles)
-                points[index] = points[index, rng.permutation(resampled(softmax(favours), rng))]
         return Weighed(target, points, log_weights, max(run.temperatures for run in runs))
-
-
-def _log_counts(problem: Problem, first: Fit) -> Floats:
-    assert problem.model is not None
-    if first.count_probabilities is None:
-        return only_count(len(first.directions))
-    return log_counts(problem.model.priors, len(first.count_probabilities) - 1)
 
 
 def _targets(
@@ -120,6 +97,8 @@ def _targets(
     """Bind each hypothesis. A user's function may not serve a count other than the one found."""
     bound = []
     for model, log_prior in hypotheses.with_count(count):
+        if log_prior == -math.inf:
+            continue
         if not count and callable(model.form) and not can_be_silent(problem, model):
             if first.directions.size:
                 continue

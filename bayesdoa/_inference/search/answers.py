@@ -60,11 +60,12 @@ class Places:
         """Pair a term's likeliest angles."""
         return self.pair(term.angles[None]) if term.faint else self.pair_mode(term.mode)
 
-    def gaussians(self, term: Term) -> tuple[Floats, Floats]:
-        """Return a term's Gaussians in the order of the places, with their means as offsets."""
+    def gaussians(self, term: Term) -> tuple[Floats, Floats, Floats]:
+        """Return a term's Gaussians in the order of the places: offsets, sds and distances."""
         means, sds = term.gaussians()
         pairing = self.pair(means) if term.faint else self.pair_mode(term.mode)
-        return _short_way(pairing.arrange(means) - self.angles), pairing.arrange(sds)
+        offsets = _short_way(pairing.arrange(means) - self.angles)
+        return offsets, pairing.arrange(sds), pairing.distances
 
     def presence(self, terms: list[Term]) -> Floats:
         """Return the probability that there is a source near each place."""

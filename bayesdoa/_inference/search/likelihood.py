@@ -8,8 +8,10 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from bayesdoa._arrays.angles import Floats
 
@@ -25,10 +27,17 @@ class Mode:
     # The log of the likelihood times the prior, integrated over this mode. It includes the parts'
     # prior odds, but not the count's, and takes the sources in one order only.
     log_evidence: float
-    room: float = 0.0  # the log evidence that it would gain if it left no more than chance
+    # The log evidence that it would gain if it left no more residual than chance.
+    excess_deviance: float = 0.0
     is_settled: bool = True  # It leaves only chance, and no part of it could stand in for a source.
     state: Any = None  # whatever else the likelihood keeps
-    is_lost: bool = False  # It leaves so much that small changes to it all weigh alike.
+    # The log probability of each environment, before the priors on the count and on separation.
+    log_environments: Floats = field(default_factory=lambda: np.zeros(1))
+    is_gross: bool = False  # Its residual is too large for small gains to be informative.
+
+    def averaged(self, log_priors: Floats) -> float:
+        """Return the log of a prior's mean over the environments, given its log in each."""
+        return float(np.logaddexp.reduce(self.log_environments + log_priors))
 
     @property
     def count(self) -> int:
@@ -51,6 +60,13 @@ class Start(NamedTuple):
         )
 
 
+class Bound(NamedTuple):
+    """What a move adds to the log evidence of a mode that leaves a residual."""
+
+    likely: float
+    most: float
+
+
 class Move(NamedTuple):
     """A start near a mode, and what the linearised fit there expects of it, in nats."""
 
@@ -60,13 +76,17 @@ class Move(NamedTuple):
     # What those unknowns would cost on top, if the fit became exact and so settled them better.
     exact_cost: float = 0.0
     is_detour: bool = False  # Its mode may have no weight, but is expanded all the same.
+    bound: Bound | None = None  # where the likelihood knows better than to share out the excess
+    log_environments: Floats | None = None  # those of its mode, if not the parent's
 
 
 class GainMap(NamedTuple):
     """What one more source would do for a mode, at each direction of the problem's scan."""
 
     gain: Floats  # in log likelihood, at the likeliest power
-    log_factor: Floats  # the log Bayes factor, with the power summed over its prior
+    # The log Bayes factor, with the power summed over its prior. It may have a row for each
+    # environment.
+    log_factor: Floats
     power: Floats  # the likeliest if it would show, and otherwise the mean
     shifts: Floats  # how the mode's own angles would move; directions × the shape of those
     losses: Floats  # for each of the mode's sources, the log likelihood that would go with it

@@ -1,4 +1,4 @@
-"""The search: expand the best mode, fit the moves that show promise, and repeat."""
+"""The search: expand the best mode, fit the moves that are predicted to gain, and repeat."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from bayesdoa._inference.search.likelihood import GainMap, Likelihood, Mode, Mov
 from bayesdoa._inference.search.moves import (
     SHOWS,
     additions,
-    promises,
+    predicted_evidences,
     relocations,
     removals,
     replacements,
@@ -28,10 +29,12 @@ from bayesdoa._inference.search.prior import SourcePrior
 WINDOW = 5.0  # nats. A mode this far behind the best has no weight that matters.
 _EXPANDED = 2.0  # nats. Moves seldom gain so much that a mode further behind is worth expanding.
 _ALLOWANCE = 12.0  # nats: about what a source or a part pays for its unknowns
+# A gross fit is expanded only if its excess deviance is under this share of any expanded fit's.
+_HEADWAY = 0.8
+_LUCK = 7.0  # nats: about how much a bound allows for a residual that is small by chance
 _SAME_PLACE = 0.1  # beamwidths
 # Data that nothing fits could be searched for ever. These bound the rounds, and the fits in each.
 _ROUNDS, _MOST_FITS, _FITS_A_SOURCE = 4, 50, 15
-_HEADWAY = 0.75  # A lost mode is expanded only with this share of the room of those before it.
 
 
 @dataclass(eq=False)
@@ -39,7 +42,7 @@ class Found:
     """A mode, and what the search has learnt of it."""
 
     mode: Mode
-    log_prior: float
+    log_priors: Floats  # of its count and its separations, in each environment
     # Its log likelihood over that of the best mode with fewer sources and no further parts.
     margin: float = math.inf
     allowance: float = 0.0  # how much further behind it may be, and still be expanded
@@ -53,6 +56,10 @@ class Found:
             return self.mode.log_evidence
         share = gammainc(self.mode.angles.ndim / 2, max(self.margin - SHOWS, 0.0))
         return self.mode.log_evidence + (math.log(share) if share else -math.inf)
+
+    @cached_property
+    def log_prior(self) -> float:
+        return self.mode.averaged(self.log_priors)
 
     @property
     def log_weight(self) -> float:
@@ -72,7 +79,9 @@ def search(
             state.expand(chosen)
         before = state.best()
         for start in likelihood.restarts(before.mode):
-            state.visit(start, again=start.hints is not None)
+            # With fewer sources a start is behind, until it is given the component that it lacks.
+            is_fewer = start.parent is None and len(start.angles) < before.mode.count
+            state.visit(start, again=start.hints is not None, is_detour=is_fewer)
         is_spent = state.fits >= most and state.best() is before
         if is_spent or state.next_to_expand() is None:
             break
@@ -96,17 +105,18 @@ class _Search:
         if self.likelihood.is_spent:
             return None
         least = self.top() - _EXPANDED
-        room = min((each.mode.room for each in self.found if each.is_expanded), default=math.inf)
+        expanded = (each.mode.excess_deviance for each in self.found if each.is_expanded)
+        excess = min(expanded, default=math.inf)
         waiting = [
             each
             for each in self.found
             if not each.is_expanded and each.log_weight + each.allowance > least
-            if not each.mode.is_lost or each.mode.room < _HEADWAY * room
+            if not each.mode.is_gross or each.mode.excess_deviance < _HEADWAY * excess
         ]
         return max(waiting, key=lambda each: each.log_weight, default=None)
 
     def expand(self, parent: Found) -> None:
-        """Fit each of a mode's moves that promises to come within the window."""
+        """Fit each of a mode's moves that is predicted to come within the window."""
         mode, moves = parent.mode, list[Move]()
         parent.is_expanded = True
         parent.gains = self.likelihood.gain_map(mode)
@@ -118,43 +128,65 @@ class _Search:
         if is_best and mode.count and self.likelihood.has_lookalikes:
             moves += relocations(mode, self.problem)
         moves += self.likelihood.changes(mode, is_best)
-        moves.sort(key=lambda move: move.cost - move.gain)
-        for move, evidence in zip(moves, promises(mode, moves), strict=True):
-            is_moved = move.start.unmoved_parent is None
-            log_prior = (
-                self.prior.log_shown(len(move.start.angles)) if is_moved else parent.log_prior
-            )
-            if evidence + log_prior > self.top() - WINDOW:
-                self.visit(move.start, is_detour=move.is_detour)
+        self.try_moves(parent, moves)
 
-    def visit(self, start: Start, again: bool = False, is_detour: bool = False) -> None:
+    def try_moves(self, parent: Found, moves: list[Move]) -> None:
+        """Fit the likeliest moves first, since a good fit lets the others be skipped."""
+        mode = parent.mode
+        hopes = predicted_evidences(mode, moves)
+        likely = [
+            min(hope, mode.log_evidence + move.bound.likely) if move.bound else hope
+            for hope, move in zip(hopes, moves, strict=True)
+        ]
+        # An exact fit shows how much luck the data holds, which lowers the costlier moves' bounds.
+        known, overstated = -math.inf, 0.0
+        for index in np.argsort(likely)[::-1]:
+            move, hope = moves[index], hopes[index]
+            is_bounded = move.bound is not None and hope == mode.log_evidence + move.bound.most
+            expected = hope - overstated * (is_bounded and hope < known)
+            if expected + self.log_prior_after(parent, move) > self.top() - WINDOW:
+                new = self.visit(move.start, is_detour=move.is_detour)
+                if is_bounded and hope > known and new is not None and not new.excess_deviance:
+                    known, overstated = hope, np.clip(hope - new.log_evidence - 1, 0, _LUCK)
+
+    def log_prior_after(self, parent: Found, move: Move) -> float:
+        if move.start.unmoved_parent is None:
+            count = min(len(move.start.angles), self.prior.most)
+            return parent.mode.averaged(self.prior.log_shown(count))
+        if move.log_environments is None:
+            return parent.log_prior
+        return float(np.logaddexp.reduce(move.log_environments + parent.log_priors))
+
+    def visit(self, start: Start, again: bool = False, is_detour: bool = False) -> Mode | None:
         """Fit from a start, unless its hypothesis has been tried there."""
         count, places = len(start.angles), self.visited[start.parts, len(start.angles)]
         again = again or not self.likelihood.is_told_by_place
         if count > self.prior.most or (not again and self.is_among(start.angles, places)):
-            return
+            return None
         if self.likelihood.is_spent and self.found:
-            return
+            return None
         places.append(start.angles)
         self.fits += 1
         allowance = math.inf if is_detour else self.allowance(start)
         behind = max(WINDOW, _EXPANDED + allowance)
-        least = self.top() - behind - self.prior.log_shown(count)
+        least = self.top() - behind - self.prior.log_shown(count).max()
         if (mode := self.likelihood.fit(start, least)) is not None:
             self.visited[mode.parts, mode.count].append(mode.angles)
-            allowance = allowance if is_detour else min(allowance, mode.room)
-            allowance = 0.0 if mode.is_lost else allowance
-            log_prior = self.prior.log_shown(count) + self.prior.log_pairs(mode.angles)
-            self.keep(Found(mode, log_prior, allowance=allowance))
+            allowance = allowance if is_detour else min(allowance, mode.excess_deviance)
+            allowance = 0.0 if mode.is_gross else allowance
+            log_priors = self.prior.log_shown(count) + self.prior.log_pairs(mode.angles)
+            self.keep(Found(mode, log_priors, allowance=allowance))
+        return mode
 
     def allowance(self, start: Start) -> float:
         """A part may be standing in for a source that is missing, and win because it came first.
 
         So a fit with more sources than the best is expanded from halfway between its parent and
-        the best, or from a little behind, as long as it has the room to catch up.
+        the best, or from a little behind, as long as its excess deviance would let it catch up.
+        The first fit is expanded from any distance that this allows.
         """
         if not self.found:
-            return 0.0
+            return math.inf
         best = self.best().mode
         if len(start.angles) <= best.count or best.is_settled:
             return 0.0

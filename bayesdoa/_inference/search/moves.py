@@ -16,23 +16,37 @@ from bayesdoa._inference.search.prior import SourcePrior
 # Gaussian fits. Fainter ones are summed over the scan, so the level moves no weight between counts.
 SHOWS = 3.0
 _PEAKS = 3  # of the gain map, that are tried
+_CLEAR, _APART = 10.0, 3.0  # nats, and beamwidths
 _MOST_ALIKE = 24
 _ALIKE = 0.75  # A direction with this share of a source's response is tried in its place.
+_NEARLY_EXACT = 0.8  # A move that may gain this share of the excess deviance is taken at its bound.
 _SOURCE_COST = 10.0  # about the most that a source which barely shows pays for its unknowns
 
 
 def additions(mode: Mode, gains: GainMap, prior: SourcePrior) -> Iterator[Move]:
     """Add a source at each peak of the gain map. A peak beside a source splits that one in two."""
     # In a poor fit the gains are understated, so the best peak is tried however low it is.
-    least = min(SHOWS, gains.gain.max()) if mode.room else SHOWS
+    least = min(SHOWS, gains.gain.max()) if mode.excess_deviance else SHOWS
     if gains.gain.max() < least:
         return
     peaks = np.flatnonzero(prior.scan.is_peak(gains.gain) & (gains.gain >= least))
-    for at in peaks[np.argsort(-gains.gain[peaks])][:_PEAKS]:
-        angles = np.concatenate([mode.angles + gains.shifts[at], prior.scan.angles[[at]]])
-        # The peak spans a few points of the scan.
-        log_factor = gains.log_factor[at] + prior.log_shares[at] + 1
-        yield Move(Start(mode.parts, angles, mode), gains.gain[at], gains.gain[at] - log_factor)
+    peaks = peaks[np.argsort(-gains.gain[peaks])][:_PEAKS]
+    log_factors = np.logaddexp.reduce(gains.log_factor + mode.log_environments[:, None])
+    log_factors += prior.log_shares + 1  # A peak spans a few points of the scan.
+
+    def adding(some: list[int]) -> Move:
+        angles = [mode.angles + gains.shifts[some].sum(axis=0), prior.scan.angles[some]]
+        gain, log_factor = gains.gain[some].sum(), log_factors[some].sum()
+        return Move(Start(mode.parts, np.concatenate(angles), mode), gain, gain - log_factor)
+
+    yield from (adding([at]) for at in peaks.tolist())
+    # Clear peaks that are far from each other hardly compete, so they are also added all at once.
+    apart: list[int] = []
+    for at in peaks[log_factors[peaks] > _CLEAR]:
+        if (prior.scan.separations(prior.scan.angles[apart])[:, at] > _APART).all():
+            apart.append(at)
+    if len(apart) > 1:
+        yield adding(apart)
 
 
 def removals(mode: Mode, gains: GainMap) -> Iterator[Move]:
@@ -45,7 +59,9 @@ def removals(mode: Mode, gains: GainMap) -> Iterator[Move]:
 def replacements(mode: Mode, gains: GainMap, prior: SourcePrior) -> Iterator[Move]:
     """Where no source can be added, move each one to where another is wanted most."""
     at = gains.gain.argmax()
-    for index, loss in enumerate(gains.losses if gains.gain[at] > SHOWS or mode.room else ()):
+    for index, loss in enumerate(
+        gains.losses if gains.gain[at] > SHOWS or mode.excess_deviance else ()
+    ):
         angles = mode.angles.copy()
         angles[index] = prior.scan.angles[at]
         yield Move(Start(mode.parts, angles, mode), gains.gain[at], loss)
@@ -64,17 +80,21 @@ def relocations(mode: Mode, problem: Problem) -> Iterator[Move]:
         yield Move(Start(mode.parts, angles, mode))
 
 
-def promises(mode: Mode, moves: list[Move]) -> list[float]:
+def predicted_evidences(mode: Mode, moves: list[Move]) -> list[float]:
     """Return the most log evidence that each of a mode's moves can be expected to reach.
 
     A linearised fit understates a large gain, because it does not see the noise fall as the fit
-    improves. So a move is credited with the mode's room, as far as it is among the best.
+    improves. So a move is credited with the mode's excess deviance, as far as it is among the best.
     """
     most = max((move.gain for move in moves), default=0.0)
     surplus = max((move.gain - move.cost for move in moves if move.gain > 0), default=0.0)
-    room, found = max(mode.room, most + 2 * surplus), []
+    excess, found = max(mode.excess_deviance, most + 2 * surplus), []
     for move in moves:
         share = min(1.5 * move.gain / most, 1) ** 2 if move.gain > 0 else 0.0
-        credit = max(share * (room - move.gain) - move.exact_cost, 0.0)
-        found.append(mode.log_evidence + move.gain - move.cost + credit)
+        credit = max(share * (excess - move.gain) - move.exact_cost, 0.0)
+        added = move.gain - move.cost + credit
+        if move.bound is not None:
+            is_nearly_exact = move.bound.most > _NEARLY_EXACT * mode.excess_deviance
+            added = move.bound.most if is_nearly_exact else min(added, move.bound.most)
+        found.append(mode.log_evidence + added)
     return found

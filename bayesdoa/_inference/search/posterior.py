@@ -32,6 +32,7 @@ class Term:
     mode: Mode
     log_weight: float
     prior: SourcePrior
+    log_environments: Floats  # the log probability of each, given this term
     faint: int = 0
     log_factor: float = 0.0  # the log of its evidence over that with one faint source fewer
     density: Floats | None = None  # a faint source's probability at each direction of the scan
@@ -136,19 +137,34 @@ class Posterior:
 def _terms(found: Found, prior: SourcePrior) -> list[Term]:
     mode, evidence = found.mode, found.log_evidence
     pairs = prior.log_pairs(mode.angles)
-    terms = [Term(mode, evidence + prior.log_count(mode.count) + pairs, prior)]
+    log_weights = mode.log_environments + prior.log_count(mode.count) + pairs
+    weight, terms = np.logaddexp.reduce(log_weights), list[Term]()
+    if weight > -math.inf:
+        terms.append(Term(mode, evidence + weight, prior, log_weights - weight))
     gains = found.gains
     if gains is None or mode.count == prior.most:
         return terms
     # Where a source would show, the fitted modes have it already.
     log_factor = np.where(gains.gain < SHOWS, gains.log_factor, -np.inf) + prior.log_shares
-    density = np.exp(log_factor + prior.log_pairs_with(mode.angles) - pairs)
-    if not (total := density.sum()):
+    # These are environments × directions. Each environment has its own total over the directions.
+    factors = np.exp(log_factor + prior.log_pairs_with(mode.angles) - pairs[:, None])
+    if not factors.any():
         return terms
+    log_totals = np.log(factors.sum(axis=1) + 1e-300)
     for faint in range(1, prior.most - mode.count + 1):
-        weight = evidence + prior.log_count(mode.count, faint) + pairs + faint * math.log(total)
-        if weight < max(term.log_weight for term in terms) - WINDOW and faint > 1:
+        log_weights = mode.log_environments + prior.log_count(mode.count, faint) + pairs
+        log_weights = log_weights + faint * log_totals
+        weight = np.logaddexp.reduce(log_weights)
+        if weight == -math.inf:
+            continue
+        if terms and evidence + weight < max(t.log_weight for t in terms) - WINDOW and faint > 1:
             break
-        factor = math.log(total * (mode.count + faint) / faint)
-        terms.append(Term(mode, weight, prior, faint, factor, density / total, gains))
+        log_shares = log_weights - weight
+        density = np.exp(log_shares - log_totals) @ (factors + 0 * log_shares[:, None])
+        factor = math.log((mode.count + faint) / faint) - np.logaddexp.reduce(
+            log_shares - log_totals
+        )
+        terms.append(
+            Term(mode, evidence + weight, prior, log_shares, faint, factor, density, gains)
+        )
     return terms

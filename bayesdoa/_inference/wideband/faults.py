@@ -14,7 +14,6 @@ from bayesdoa._arrays.angles import Floats
 from bayesdoa._arrays.base import Array, shape_of
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._data.bins import Bins
-from bayesdoa._inference.narrowband.menu import COUPLING_ODDS, GAIN_ODDS
 from bayesdoa._inference.problem import Problem
 from bayesdoa._inference.sizes import Sizes, gaussian_prior, unknown_size
 from bayesdoa._model.built_in import as_complex, prior_of, site_values
@@ -34,6 +33,8 @@ from bayesdoa._model.wavefronts import (
 from bayesdoa._util.findings import Finding
 
 GEOMETRY_ODDS = 1.0  # of each fault of the wavefronts
+GAIN_ODDS = 0.3  # of errors in the channels' gains
+COUPLING_ODDS = 0.1  # of all the kinds of coupling together
 NOISE_ODDS = 0.3  # of each fault of the noise
 _LEVELS_DB = 10.0  # the width of the prior on unequal noise
 _MOST_UNKNOWNS = 128  # A fault with more would take too long to weigh.

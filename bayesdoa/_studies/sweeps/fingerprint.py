@@ -48,7 +48,9 @@ class Fingerprint(NamedTuple):
 
 # Fields that a model gained after sweeps were first stored. While one is unset, it is left out, so
 # that those sweeps can still be resumed. The second set is what one release left out.
-UNSTORED = ({"count", "start", "starts"}, {"start", "starts"})
+_LATER = {"start", "starts", "environment", "steering_error", "separation"}
+_LATER |= {"strongest_power", "relative_power"}
+UNSTORED = ({"count", *_LATER}, _LATER)
 
 
 def fingerprint(plan: Plan, unstored: set[str] = UNSTORED[0]) -> Fingerprint:
@@ -133,7 +135,9 @@ class _Reader:
                 return f"{kind}({self.describe(inner, path)})"
         state = _attributes(value)
         if isinstance(value, Model | Priors):
-            state = {k: v for k, v in state.items() if v is not None or k not in self._unstored}
+            # `Model` has always had a misfit, and `Priors` gained one later.
+            unstored = self._unstored | ({"misfit"} if isinstance(value, Priors) else set())
+            state = {k: v for k, v in state.items() if v is not None or k not in unstored}
         if hasattr(value, "gather_pytree_data_fields"):  # a distribution, less what it has cached
             names = (*value.gather_pytree_data_fields(), *value.gather_pytree_aux_fields())
             return kind + self.describe({name: state.get(name) for name in names}, path)

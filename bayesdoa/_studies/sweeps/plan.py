@@ -14,10 +14,7 @@ import numpy as np
 from bayesdoa._arrays.angles import is_whole_turn
 from bayesdoa._estimate.posing import check_sources, check_takes_model, resolve_method
 from bayesdoa._inference.problem import Method
-from bayesdoa._studies.simulate import (
-    Scene,
-    built_in_scene,
-)
+from bayesdoa._studies.simulate import Scene, built_in_scene
 from bayesdoa._util.errors import InputError, finite_number, whole_number
 
 Estimator = Method | Callable[..., Any]

@@ -9,7 +9,6 @@ import numpy as np
 from bayesdoa._arrays.base import Array, shape_of
 from bayesdoa._arrays.lags import lags_of
 from bayesdoa._arrays.measured import Measured
-from bayesdoa._inference.problem import Problem
 from bayesdoa._model.coupling import (
     Coupling,
     Equalised,
@@ -22,32 +21,25 @@ from bayesdoa._model.coupling import (
 Couplings = tuple[Coupling, ...]
 
 # Most antennas couple weakly: by about −14 dB to a neighbour. Other bands and sizes are rarer.
-USUAL_SCALE = 0.2
-_BANDS = [
-    (4, 0.5),
-    (1, 0.5),
-    (2, 0.5),
-    (3, 0.5),
-    (8, 0.5),
-    (4, 0.1),
-    (4, USUAL_SCALE),
-]  # steps, scale
-
-
-def couplings_for(problem: Problem, named: Couplings = ()) -> Couplings:
-    """Return the couplings that a user named, or else the defaults, with their equalised forms.
-
-    A line may come calibrated already, most likely at broadside, so the default allows for that.
-    It does so for impedance alone: Toeplitz terms would be free enough to fit anything.
-    """
-    is_known = problem.known_coupling is not None
-    return _chosen(problem.array, named, is_known, problem.approximate, problem.reference)
+WEAK_SCALE = 0.2
+# The Toeplitz bands that are weighed: how many steps each spans, and its scale.
+_BANDS = [(4, 0.5), (1, 0.5), (2, 0.5), (3, 0.5), (8, 0.5), (4, 0.1), (4, WEAK_SCALE)]
 
 
 @lru_cache(maxsize=16)
-def _chosen(
-    array: Array, named: Couplings, is_known: bool, approximate: bool, reference: float | None
+def candidate_couplings(
+    array: Array,
+    named: Couplings = (),
+    is_known: bool = False,
+    approximate: bool = False,
+    reference: float | None = None,
 ) -> Couplings:
+    """Return the couplings that a user named, or else the defaults, with their equalised forms.
+
+    The last three arguments describe a calibration, as in `Problem`. A line may come calibrated
+    already, most likely at broadside, so the default allows for that. It does so for impedance
+    alone: Toeplitz terms would be free enough to fit anything.
+    """
     is_settled = isinstance(array, Measured) or (is_known and not approximate)
     plain = named or ((Uncoupled(),) if is_settled else _defaults(array, approximate))
     if is_known:
